@@ -17,7 +17,7 @@ test: cmdstan
 	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 # For while you work: from files and models to the likelihood, with no C++ compiler and no fit.
-QUICK := $(addprefix tests/,counts description families formats kernel problem stan test_errors.py test_files.py)
+QUICK := $(addprefix tests/,data description formats filter problem stan test_errors.py test_files.py)
 quick: setup
 	$(BIN)/pytest -n 2 --dist loadfile -m "not (slow or sampling or cmdstan)" $(QUICK) $(PYTEST_ARGS)
 

@@ -14,15 +14,15 @@ import numpy as np
 import pytest
 
 import lawpal_stan as lp
-from lawpal_stan._engines import choose_engine
-from lawpal_stan._engines.interface import to_json
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.centring import Centring
 from lawpal_stan._inference.targets import Target, plain_target
 from lawpal_stan._inference.transport_fitting import fit_map
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._problem.params import read_params
-from lawpal_stan._stan.native import HEADER, kernel_data, native_code, prior_data
-from lawpal_stan._stan.program import write_program
+from lawpal_stan._stan.engines import choose_engine
+from lawpal_stan._stan.engines.interface import to_json
+from lawpal_stan._stan.programs.native import HEADER, kernel_data, native_code, prior_data
+from lawpal_stan._stan.programs.program import write_program
 from tests.inference.test_transport import banana, standard
 from tests.stan.test_programs import CASES
 

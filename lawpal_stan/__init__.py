@@ -15,48 +15,48 @@ from typing import TYPE_CHECKING, Any
 from lawpal_stan.errors import DataError, EngineError, LawpalError, LawpalWarning, ModelError
 
 if TYPE_CHECKING:
-    from lawpal_stan._audit import Audit
-    from lawpal_stan._batch.calibration import calibrate
-    from lawpal_stan._batch.coverage import Calibration
-    from lawpal_stan._batch.regions import batch
-    from lawpal_stan._checks.finding import Finding
-    from lawpal_stan._checks.verdict import Verdict
-    from lawpal_stan._counts import Vintages, read_counts, read_covariates, read_vintages
-    from lawpal_stan._environment import stan_include_path
+    from lawpal_stan._base.environment import stan_include_path
+    from lawpal_stan._base.progress import progress
+    from lawpal_stan._data import Vintages, read_counts, read_covariates, read_vintages
+    from lawpal_stan._doctor import doctor
     from lawpal_stan._fit import Fit
     from lawpal_stan._inference.maximum import Maximum
     from lawpal_stan._model import Model, load
+    from lawpal_stan._posterior.audit import Audit
+    from lawpal_stan._posterior.checks.finding import Finding
+    from lawpal_stan._posterior.checks.verdict import Verdict
     from lawpal_stan._posterior.diagnosis import Diagnosis
-    from lawpal_stan._progress import progress
-    from lawpal_stan._scoring.backtest import backtest
-    from lawpal_stan._scoring.compare import compare
-    from lawpal_stan._scoring.scorecard import Backtest
-    from lawpal_stan._setup.checkup import doctor
-    from lawpal_stan._setup.install import install_cmdstan
+    from lawpal_stan._stan.install import install_cmdstan
+    from lawpal_stan._studies.backtest.backtest import backtest
+    from lawpal_stan._studies.backtest.scorecard import Backtest
+    from lawpal_stan._studies.batch.regions import batch
+    from lawpal_stan._studies.calibration.calibration import calibrate
+    from lawpal_stan._studies.calibration.coverage import Calibration
+    from lawpal_stan._studies.comparison.compare import compare
 
 _HOMES = {
-    "Audit": "_audit",
-    "Backtest": "_scoring.scorecard",
-    "Calibration": "_batch.coverage",
+    "Audit": "_posterior.audit",
+    "Backtest": "_studies.backtest.scorecard",
+    "Calibration": "_studies.calibration.coverage",
     "Diagnosis": "_posterior.diagnosis",
-    "Finding": "_checks.finding",
+    "Finding": "_posterior.checks.finding",
     "Fit": "_fit",
     "Maximum": "_inference.maximum",
     "Model": "_model",
-    "Verdict": "_checks.verdict",
-    "Vintages": "_counts",
-    "backtest": "_scoring.backtest",
-    "batch": "_batch.regions",
-    "calibrate": "_batch.calibration",
-    "compare": "_scoring.compare",
-    "doctor": "_setup.checkup",
-    "install_cmdstan": "_setup.install",
+    "Verdict": "_posterior.checks.verdict",
+    "Vintages": "_data",
+    "backtest": "_studies.backtest.backtest",
+    "batch": "_studies.batch.regions",
+    "calibrate": "_studies.calibration.calibration",
+    "compare": "_studies.comparison.compare",
+    "doctor": "_doctor",
+    "install_cmdstan": "_stan.install",
     "load": "_model",
-    "progress": "_progress",
-    "read_counts": "_counts",
-    "read_covariates": "_counts",
-    "read_vintages": "_counts",
-    "stan_include_path": "_environment",
+    "progress": "_base.progress",
+    "read_counts": "_data",
+    "read_covariates": "_data",
+    "read_vintages": "_data",
+    "stan_include_path": "_base.environment",
 }
 _MODULES = ("datasets", "forecasts", "models", "output", "plots")
 

@@ -20,10 +20,10 @@ from lawpal_stan.errors import worded
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from lawpal_stan._audit import Audit
-    from lawpal_stan._checks.calibration import OneStepCalibration
-    from lawpal_stan._checks.sensitivity import PriorSensitivity
-    from lawpal_stan._checks.verdict import Verdict
+    from lawpal_stan._posterior.audit import Audit
+    from lawpal_stan._posterior.checks.calibration import OneStepCalibration
+    from lawpal_stan._posterior.checks.sensitivity import PriorSensitivity
+    from lawpal_stan._posterior.checks.verdict import Verdict
 
 # It is always `Model`, whose `fit` makes a `Fit`, and which therefore stands above this module.
 ModelT = TypeVar("ModelT", bound=Specified)
@@ -117,7 +117,7 @@ class Fit(Generic[ModelT]):
             'passes'
             >>> again = model.fit(counts, leave_out=verdict.outliers)  # doctest: +SKIP
         """
-        from lawpal_stan._checks.verdict import judge
+        from lawpal_stan._posterior.checks.verdict import judge
 
         return judge(self._posterior)
 
@@ -191,7 +191,7 @@ class Fit(Generic[ModelT]):
         Example:
             >>> table = fit.one_step_calibration().table
         """
-        from lawpal_stan._checks.calibration import one_step_calibration
+        from lawpal_stan._posterior.checks.calibration import one_step_calibration
 
         return one_step_calibration(self._posterior)
 
@@ -204,7 +204,7 @@ class Fit(Generic[ModelT]):
         Example:
             >>> table = fit.prior_sensitivity().table
         """
-        from lawpal_stan._checks.sensitivity import prior_sensitivity
+        from lawpal_stan._posterior.checks.sensitivity import prior_sensitivity
 
         return prior_sensitivity(self._posterior)
 
@@ -226,7 +226,7 @@ class Fit(Generic[ModelT]):
             >>> audit = fit.audit(draws=200, progress=False)
             >>> corrected = audit.shifts["exact_mean"] if audit.reliable else None
         """
-        from lawpal_stan._audit import audit
+        from lawpal_stan._posterior.audit import audit
 
         return audit(self._posterior, draws=draws, particles=particles, seed=seed, progress=progress)
 
@@ -251,8 +251,8 @@ class Fit(Generic[ModelT]):
         Example:
             >>> forecast = fit.update(this_weeks_counts, refit=True).forecast(4)  # doctest: +SKIP
         """
-        from lawpal_stan._checks.verdict import announce
         from lawpal_stan._forecast.update import update
+        from lawpal_stan._posterior.checks.verdict import announce
 
         updated = Fit(
             self.model, update(self._posterior, data, refit=refit, leave_out=leave_out, seed=seed, progress=progress)
@@ -572,7 +572,7 @@ class Fit(Generic[ModelT]):
         Example:
             >>> fit.report("report.html", title="Influenza in our school")
         """
-        from lawpal_stan._report import write_report
+        from lawpal_stan._views.report import write_report
 
         write_report(self._posterior, path, title, audit)
 
@@ -589,4 +589,4 @@ class Fit(Generic[ModelT]):
 
 
 def _plots() -> Any:
-    return import_module("lawpal_stan._plots.fits")
+    return import_module("lawpal_stan._views.plots.fits")

@@ -8,23 +8,23 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from lawpal_stan._base.files import atomic_path
+from lawpal_stan._base.seeds import checked_seed, generator
 from lawpal_stan._description import files
 from lawpal_stan._description.lint import lint
 from lawpal_stan._description.parts import Description
 from lawpal_stan._description.units import with_table_written_out
-from lawpal_stan._files import atomic_path
 from lawpal_stan._problem.files import read_file, read_vintages
 from lawpal_stan._problem.params import read_params
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.specification import Specification
-from lawpal_stan._seeds import checked_seed, generator
-from lawpal_stan._stan.program import write_program
+from lawpal_stan._stan.programs.program import write_program
 from lawpal_stan.errors import LawpalWarning
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from lawpal_stan._counts import Vintages
+    from lawpal_stan._data import Vintages
     from lawpal_stan._fit import Fit
     from lawpal_stan._inference.maximum import Maximum
 
@@ -298,7 +298,7 @@ class Model:
             >>> model.log_likelihood(counts, params) > model.log_likelihood(counts, params | {"beta": 0.1})
             True
         """
-        from lawpal_stan._numerics.evaluation import log_likelihood
+        from lawpal_stan._inference.evaluation import log_likelihood
 
         return log_likelihood(self._problem(data), params)
 
@@ -319,7 +319,7 @@ class Model:
         Example:
             >>> infectious = model.filter(counts, params)["compartments"].sel(compartment="I")
         """
-        from lawpal_stan._numerics.evaluation import hidden_state
+        from lawpal_stan._inference.evaluation import hidden_state
 
         return hidden_state(self._problem(data), params, smooth=False)
 
@@ -340,7 +340,7 @@ class Model:
             >>> smoothed = model.smooth(counts, params)
             >>> infectious = smoothed["compartments"].sel(compartment="I")
         """
-        from lawpal_stan._numerics.evaluation import hidden_state
+        from lawpal_stan._inference.evaluation import hidden_state
 
         return hidden_state(self._problem(data), params, smooth=True)
 
@@ -377,7 +377,7 @@ class Model:
             >>> epidemics["cases"].shape
             (100, 12)
         """
-        from lawpal_stan._numerics.evaluation import simulated
+        from lawpal_stan._inference.evaluation import simulated
 
         problem = self._specification.problem_without_counts(periods, period_days, start, covariates)
         return simulated(problem, params, replicates, generator(seed))
@@ -401,7 +401,7 @@ class Model:
             >>> abs(exact - model.log_likelihood(counts, params)) < 1
             True
         """
-        from lawpal_stan._numerics.particle import particle_log_likelihood
+        from lawpal_stan._simulation.particle import particle_log_likelihood
 
         problem = self._problem(data)
         return particle_log_likelihood(problem, read_params(problem, params), particles, generator(seed))
@@ -424,7 +424,7 @@ class Model:
             >>> round(lp.models.sir(1000).reproduction_number(params), 2)
             2.76
         """
-        from lawpal_stan._numerics.evaluation import reproduction_number
+        from lawpal_stan._inference.evaluation import reproduction_number
 
         problem = self._specification.problem_without_counts() if data is None else self._problem(data)
         return reproduction_number(problem, params, over)
@@ -501,10 +501,10 @@ class Model:
             >>> fit.verdict().status
             'passes'
         """
-        from lawpal_stan._checks.verdict import announce
         from lawpal_stan._fit import Fit
         from lawpal_stan._inference.methods import sample
         from lawpal_stan._inference.settings import Settings
+        from lawpal_stan._posterior.checks.verdict import announce
         from lawpal_stan._posterior.tree import build_tree
 
         settings = Settings(
@@ -540,9 +540,9 @@ def load(path: str | os.PathLike[str]) -> Fit[Model]:
         >>> lp.load("fit.nc").model == model
         True
     """
-    from lawpal_stan._checks.verdict import announce
     from lawpal_stan._fit import Fit
     from lawpal_stan._posterior import storage
+    from lawpal_stan._posterior.checks.verdict import announce
 
     posterior = storage.load(path)
     announce(posterior.diagnose, quiet=True)

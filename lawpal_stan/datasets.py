@@ -9,9 +9,9 @@ from typing import Literal, overload
 
 import pandas as pd
 
-from lawpal_stan._counts import check_counts
-from lawpal_stan._counts.sources import Source, fetch
-from lawpal_stan._environment import bundled
+from lawpal_stan._base.environment import bundled
+from lawpal_stan._data import check_counts
+from lawpal_stan._data.sources import Source, fetch
 
 __all__ = ["boarding_school", "kikwit_ebola", "sars_hong_kong", "swiss_covid", "wales_flu"]
 

@@ -4,11 +4,11 @@ Where a function takes `of`, that is a stream, a compartment or a flow, and by d
 added up, path by path, unless `stratum` names one.
 """
 
-from lawpal_stan._forecast.fan import plot
+from lawpal_stan._forecast.hub.check import check_submission
+from lawpal_stan._forecast.hub.submission import write_submission
+from lawpal_stan._forecast.hub.table import hub_table
 from lawpal_stan._forecast.summaries import Peak, chance_above, difference, peak, quantiles
-from lawpal_stan._hub.check import check_submission
-from lawpal_stan._hub.submission import write_submission
-from lawpal_stan._hub.table import hub_table
+from lawpal_stan._views.plots.fan import plot
 
 __all__ = [
     "Peak",

@@ -7,8 +7,8 @@ which one change is known.
 from collections.abc import Mapping
 from typing import Any
 
-from lawpal_stan._description import fields
-from lawpal_stan._environment import bundled
+from lawpal_stan._base import arguments
+from lawpal_stan._base.environment import bundled
 from lawpal_stan._model import Model
 from lawpal_stan.errors import ModelError, suggest
 
@@ -214,6 +214,6 @@ def seasonal_respiratory(population: int | Mapping[str, int], **keys: Any) -> Mo
         >>> seasonal_respiratory({"01": 5_100_000, "02": 730_000}).strata
         ('01', '02')
     """
-    sizes = fields.plain(population, "population")
+    sizes = arguments.plain(population, "population")
     places = {"strata": {"names": list(sizes)}} if isinstance(sizes, dict) else {}
     return get("seasonal_respiratory", population=sizes, **places | keys)

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
 from lawpal_stan._fit import Fit
-from lawpal_stan._plots import fits as of_fits
-from lawpal_stan._plots import hidden, style
 from lawpal_stan._posterior.posterior import Names, Posterior
 from lawpal_stan._problem.specification import Specification
+from lawpal_stan._views.plots import fits as of_fits
+from lawpal_stan._views.plots import hidden, style
 from lawpal_stan.errors import LawpalError
 
 __all__ = ["filtered", "side_by_side", "simulation"]
@@ -49,7 +49,7 @@ def side_by_side(
     if not streams or any(other.strata != first.strata for other in others):
         raise LawpalError("fits: they need a stream of the same name, and the same strata, to stand side by side.")
     named = {str(name): Posterior(Specification.of(fit.model), fit.idata) for name, fit in fits.items()}
-    if fields.choice(kind, "kind", ("bands", "spaghetti")) == "bands":
+    if arguments.choice(kind, "kind", ("bands", "spaghetti")) == "bands":
         return of_fits.bands(named, streams, strata, log)
     return of_fits.spaghetti(named, streams, strata, log, _MOST_PATHS)
 
@@ -118,7 +118,7 @@ def filtered(
             raise LawpalError("truth: the simulation has several replicates. Choose one, with .isel(replicate=0).")
         truth = truth.isel(replicate=0, missing_dims="ignore")
     effects = [str(name) for name in result if f"{name}_sd" in result and set(result[name].dims) <= {"time", "stratum"}]
-    if fields.choice(what, "what", [*_DIMS, *effects]) in effects:
+    if arguments.choice(what, "what", [*_DIMS, *effects]) in effects:
         edges = hidden.from_moments(result[what], result[f"{what}_sd"], signed=True).to_dataset(name=what)
         return hidden.intervals(edges, {what: ""}, strata, truth if truth is not None and what in truth else None)
     dim, mean = _DIMS[what], result["reporting_mean" if what == "reporting" else what]

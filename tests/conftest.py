@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from lawpal_stan import EngineError
-from lawpal_stan._engines import choose_engine, toolchain
-from lawpal_stan._engines.cmdstan import CmdStan
+from lawpal_stan._stan.engines import choose_engine, toolchain
+from lawpal_stan._stan.engines.cmdstan import CmdStan
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

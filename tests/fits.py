@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 import lawpal_stan as lp
-from lawpal_stan._checks.verdict import announce
 from lawpal_stan._inference.draws import Draws
+from lawpal_stan._posterior.checks.verdict import announce
 from lawpal_stan._posterior.tree import build_tree
 from lawpal_stan._problem.params import read_params
 from tests.examples import EXAMPLES

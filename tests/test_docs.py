@@ -20,7 +20,7 @@ import lawpal_stan as lp
 from docs.tools import notebook
 from lawpal_stan._cli import app, main
 from lawpal_stan._description import effects, fields, parser, priors, reading
-from lawpal_stan._families import FAMILIES
+from lawpal_stan._description.families import FAMILIES
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"

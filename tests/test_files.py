@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import lawpal_stan as lp
-from lawpal_stan._files import atomic_path, writable_folder, write_csv
+from lawpal_stan._base.files import atomic_path, writable_folder, write_csv
 
 
 def test_a_failed_write_leaves_the_earlier_file_and_no_litter(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lawpal_stan as lp
-from lawpal_stan._numerics.simulator import Simulator
+from lawpal_stan._simulation.simulator import Simulator
 
 
 def prior_counts(model, days):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
 from lawpal_stan.errors import ModelError
 
 Unit = Literal["day_of_year", "month_day", "date"]
@@ -31,7 +31,7 @@ def read_spans(value: Any, place: str) -> tuple[Span, ...]:
     if not isinstance(value, list) or not value:
         raise ModelError(f"{place}: list single days, and pairs of a first and a last day, {_EXAMPLE}.")
     if len(value) == 2 and not any(isinstance(item, list) for item in value):
-        first, last = map(fields.shown, value)
+        first, last = map(arguments.shown, value)
         raise ModelError(
             f"{place}: write [[{first}, {last}]] for all the days from one to the other, "
             f"or [[{first}], [{last}]] for these two alone."
@@ -42,7 +42,7 @@ def read_spans(value: Any, place: str) -> tuple[Span, ...]:
 def _read_span(ends: list[Any], place: str) -> Span:
     days = [_read_day(end, place) for end in ends]
     if len(days) not in (1, 2) or days[0][0] != days[-1][0]:
-        raise ModelError(f"{place}: {fields.shown(ends)} is not a first and a last day of one kind, {_EXAMPLE}.")
+        raise ModelError(f"{place}: {arguments.shown(ends)} is not a first and a last day of one kind, {_EXAMPLE}.")
     span = Span(days[0][0], days[0][1], days[-1][1])
     if span.unit == "date" and span.first > span.last:
         raise ModelError(f"{place}: {ends[0]} is after {ends[1]}. Put the first day first.")
@@ -56,8 +56,8 @@ def _read_day(value: Any, place: str) -> tuple[Unit, int]:
         except ValueError:
             raise ModelError(f'{place}: "{value}" is not a month and a day, such as "12-20".') from None
     if isinstance(value, str | datetime.date):
-        return "date", int(f"{fields.date(value, place):%Y%m%d}")
-    return "day_of_year", fields.whole(value, place, 1, 366)
+        return "date", int(f"{arguments.date(value, place):%Y%m%d}")
+    return "day_of_year", arguments.whole(value, place, 1, 366)
 
 
 def covered(spans: Iterable[Span], days: pd.DatetimeIndex) -> NDArray[np.bool_]:

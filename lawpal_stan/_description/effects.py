@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+from lawpal_stan._base import arguments
 from lawpal_stan._description import fields
 from lawpal_stan._description.expressions import Expr, call, symbol
 from lawpal_stan._description.parts import Effect, StateEffect
@@ -31,32 +32,30 @@ def add_effect(name: str, value: Any, scope: Scope, step: float, people: Collect
     place = f"effects.{name}"
     keys = _checked_keys(value, place)
     kind = keys["kind"]
-    filtered = fields.flag(keys.get("filtered", _KINDS[kind][2]), f"{place}.filtered")
+    filtered = arguments.flag(keys.get("filtered", _KINDS[kind][2]), f"{place}.filtered")
     if filtered and kind == "spline":
         raise ModelError(
             f"{place}.filtered: a spline cannot be filtered. A walk can, and with every = 1 it is as fine."
         )
-    every = fields.whole(keys["every"], f"{place}.every", 1, 10_000) if "every" in keys else None
+    every = arguments.whole(keys["every"], f"{place}.every", 1, 10_000) if "every" in keys else None
     # In one population the two are the same, so one model file can serve one place or many.
-    sharing = fields.choice(keys.get("strata", "shared"), f"{place}.strata", ("shared", "separate"))
+    sharing = arguments.choice(keys.get("strata", "shared"), f"{place}.strata", ("shared", "separate"))
     by_stratum = sharing == "separate" and bool(scope.strata)
     infectious = None
     if kind == "superspreading":
-        infectious, by_stratum = fields.choice(keys["infectious"], f"{place}.infectious", people), bool(scope.strata)
-    arguments = {
-        key: scope.magnitude(f"{name}_{key}", keys[key], f"{place}.{key}") for key in _QUANTITIES if key in keys
-    }
+        infectious, by_stratum = arguments.choice(keys["infectious"], f"{place}.infectious", people), bool(scope.strata)
+    given = {key: scope.magnitude(f"{name}_{key}", keys[key], f"{place}.{key}") for key in _QUANTITIES if key in keys}
 
-    unit = None if filtered else scope.add_deviates(Effect(name, kind, every, by_stratum, sd=arguments["sd"]), place)
+    unit = None if filtered else scope.add_deviates(Effect(name, kind, every, by_stratum, sd=given["sd"]), place)
     if unit is None or kind == "reverting":
-        effect = StateEffect(name, kind, arguments, every, by_stratum, infectious, unit)
+        effect = StateEffect(name, kind, given, every, by_stratum, infectious, unit)
         scope.state_effects.append(effect)
         tree = symbol(effect.symbol)
     elif kind == "gamma":
-        tree = _gamma(unit, arguments["sd"] / step**0.5)
+        tree = _gamma(unit, given["sd"] / step**0.5)
     else:
-        tree = arguments["sd"] * unit
-        if start := arguments.get("initial_sd"):
+        tree = given["sd"] * unit
+        if start := given.get("initial_sd"):
             tree += start * scope.add_standard(f"{name}_initial_z", ("stratum",) * by_stratum, start, place)
     scope.define(name, tree, place)
 
@@ -64,7 +63,7 @@ def add_effect(name: str, value: Any, scope: Scope, step: float, people: Collect
 def _checked_keys(value: Any, place: str) -> dict[str, Any]:
     allowed = {kind: ("kind", *needed, *optional) for kind, (needed, optional, _) in _KINDS.items()}
     keys = fields.table(value, place, dict.fromkeys(key for each in allowed.values() for key in each))
-    kind = fields.choice(keys.get("kind"), f"{place}.kind", _KINDS)
+    kind = arguments.choice(keys.get("kind"), f"{place}.kind", _KINDS)
     for key in keys:
         if key not in allowed[kind]:
             others = " or ".join(f'"{other}"' for other in _KINDS if key in allowed[other])

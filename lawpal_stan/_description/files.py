@@ -9,11 +9,11 @@ from typing import Any
 
 import tomli_w
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.files import user_path
 from lawpal_stan._description.parser import NAME
 from lawpal_stan._description.reading import FORMAT, read
 from lawpal_stan._description.units import with_table_written_out
-from lawpal_stan._files import user_path
 from lawpal_stan.errors import LawpalError, ModelError
 
 MAX_BYTES = 1_000_000
@@ -47,7 +47,7 @@ def from_file(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def from_toml(text: str) -> dict[str, Any]:
-    text = fields.text(text, "model").replace("\r\n", "\n").replace("\r", "\n")
+    text = arguments.text(text, "model").replace("\r\n", "\n").replace("\r", "\n")
     if fenced := re.fullmatch(r"```\w*(\n.*)```\s*", text, re.DOTALL):  # as copied from the manual
         text = fenced[1]
     try:
@@ -56,7 +56,7 @@ def from_toml(text: str) -> dict[str, Any]:
         raise ModelError("The model's tables and lists are nested too deeply.") from None
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = f" in {fields.shown(text.split(chr(10))[int(place[1]) - 1].strip())}" if place else ""
+        line = f" in {arguments.shown(text.split(chr(10))[int(place[1]) - 1].strip())}" if place else ""
         raise ModelError(
             f"The model is not valid TOML: {error}{line}. "
             'Flows, rates and priors go in straight quotes: "I -> R" = "gamma".'
@@ -89,7 +89,7 @@ def _entry(name: str, value: Any) -> str:
 
 def changed(keys: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """New keys replace old ones, and None removes them. `parameters` and `define` change entry by entry."""
-    changes = {k: v if v is None or isinstance(v, Mapping) else fields.plain(v, k) for k, v in changes.items()}
+    changes = {k: v if v is None or isinstance(v, Mapping) else arguments.plain(v, k) for k, v in changes.items()}
     merged = {**keys, **changes}
     tables = {name: changes.get(name) or {} for name in ("parameters", "define", "effects")}
     mentioned = {name for table in tables.values() if isinstance(table, Mapping) for name in table}
@@ -99,7 +99,7 @@ def changed(keys: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
                 key: value for key, value in keys.get(name, {}).items() if key not in mentioned or key in tables[name]
             }
             merged[name] = kept | dict(tables[name])
-    merged = fields.plain(with_table_written_out(merged))
+    merged = arguments.plain(with_table_written_out(merged))
     unused = set(read(merged).unused)
     for name in unused - mentioned - set(re.findall(NAME, " ".join(map(str, merged.get("define", {}).values())))):
         merged.get("parameters", {}).pop(name, None)

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+from lawpal_stan._base import arguments
 from lawpal_stan._description import fields
 from lawpal_stan._description.expressions import Expr, rewrite, symbol
 from lawpal_stan._description.parts import Flow, flow_name
@@ -29,7 +30,7 @@ def read_ends(text: str, place: str) -> Ends:
 def read_all_ends(flows: dict[str, Any]) -> dict[str, Ends]:
     ends: dict[str, Ends] = {}
     for key in flows:
-        pair = read_ends(key, f"flows.{fields.shown(key)}")
+        pair = read_ends(key, f"flows.{arguments.shown(key)}")
         if pair in ends.values():
             raise ModelError(f'flows."{key}": this flow is given twice. Add the two rates in one line.')
         ends[key] = pair
@@ -37,7 +38,7 @@ def read_all_ends(flows: dict[str, Any]) -> dict[str, Ends]:
 
 
 def read_flow_names(value: Any, place: str, flows: Collection[str]) -> tuple[str, ...]:
-    names = fields.texts([flow_name(*read_ends(text, place)) for text in fields.texts(value, place)], place)
+    names = arguments.texts([flow_name(*read_ends(text, place)) for text in arguments.texts(value, place)], place)
     for name in names:
         if name not in flows:
             raise ModelError(f'{place}: [flows] has no "{name}"{suggest(name, flows)}')
@@ -53,7 +54,9 @@ def read_flow(ends: Ends, value: Any, scope: Scope, place: str) -> Flow:
 
 
 def read_reservoirs(value: Any, compartments: Collection[str], ends: dict[str, Ends]) -> tuple[str, ...]:
-    reservoirs = tuple(fields.choice(name, "reservoirs", compartments) for name in fields.texts(value, "reservoirs"))
+    reservoirs = tuple(
+        arguments.choice(name, "reservoirs", compartments) for name in arguments.texts(value, "reservoirs")
+    )
     for key, (source, target) in ends.items():
         if source and target and (source in reservoirs) != (target in reservoirs):
             reservoir, people = (source, target) if source in reservoirs else (target, source)
@@ -69,7 +72,9 @@ def read_reservoirs(value: Any, compartments: Collection[str], ends: dict[str, E
 def read_stages(keys: dict[str, Any], compartments: tuple[str, ...], flows: tuple[Flow, ...]) -> dict[str, int]:
     stages = dict.fromkeys(compartments, 1)
     for name, value in keys.items():
-        stages[fields.choice(name, "stages", compartments)] = fields.whole(value, f"stages.{name}", 1, MAX_COMPARTMENTS)
+        stages[arguments.choice(name, "stages", compartments)] = arguments.whole(
+            value, f"stages.{name}", 1, MAX_COMPARTMENTS
+        )
         if not any(flow.source == name and not flow.in_people for flow in flows):
             raise ModelError(f"stages.{name}: nobody leaves {name} at a rate, so it has no stay to divide into stages.")
     if (total := sum(stages.values())) > MAX_COMPARTMENTS:
@@ -81,7 +86,7 @@ def read_initial(keys: dict[str, Any], compartments: tuple[str, ...], scope: Sco
     """Before anyone has moved, N is the population."""
     initial = {}
     for name, value in keys.items():
-        fields.choice(name, "initial", compartments)
+        arguments.choice(name, "initial", compartments)
         tree = scope.quantity(f"initial_{name}", value, f"initial.{name}", named=False)
         initial[name] = rewrite(tree, lambda node: symbol(POPULATION) if node.name == "N" else node)
     return initial

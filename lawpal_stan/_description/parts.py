@@ -13,8 +13,8 @@ import numpy as np
 from lawpal_stan._description.calendars import Span
 from lawpal_stan._description.delays import Delay
 from lawpal_stan._description.expressions import ONE, STRATUM_SUMS, Evaluator, Expr, walk
+from lawpal_stan._description.families import FAMILIES, Family
 from lawpal_stan._description.priors import Prior
-from lawpal_stan._families import FAMILIES, Family
 
 #: The parameter that holds an estimated contact matrix, one entry for each pair of strata.
 CONTACT_ENTRIES = "contact_entry"

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+from lawpal_stan._base import arguments
 from lawpal_stan._description import fields, flows
 from lawpal_stan._description.calendars import read_spans
 from lawpal_stan._description.checks import check
@@ -53,7 +54,7 @@ _NEEDED = {
 def read(keys: dict[str, Any]) -> Description:
     _check_outline(keys)
     strata = read_strata(keys["strata"]) if "strata" in keys else None
-    step = fields.real(keys.get("step", 1), "step", lowest=0.001)
+    step = arguments.real(keys.get("step", 1), "step", lowest=0.001)
     ends = flows.read_all_ends(_table(keys, "flows"))
     flow_names = [flow_name(*pair) for pair in ends.values()]
     compartments = tuple(dict.fromkeys(end for pair in ends.values() for end in pair if end))
@@ -76,13 +77,13 @@ def read(keys: dict[str, Any]) -> Description:
         for name, value in _table(keys, "observe").items()
     )
     description = Description(
-        title=fields.text(keys.get("title", ""), "title"),
+        title=arguments.text(keys.get("title", ""), "title"),
         population=read_population(keys["population"], strata),
         likelihood=_read_likelihood(keys.get("likelihood", "moments"), streams),
-        covariance=fields.choice(keys.get("covariance", "full"), "covariance", COVARIANCES),
+        covariance=arguments.choice(keys.get("covariance", "full"), "covariance", COVARIANCES),
         step=step,
-        start=fields.date(keys["start"], "start") if "start" in keys else None,
-        lead_in=fields.whole(keys.get("lead_in", 0), "lead_in", 0, 100_000),
+        start=arguments.date(keys["start"], "start") if "start" in keys else None,
+        lead_in=arguments.whole(keys.get("lead_in", 0), "lead_in", 0, 100_000),
         strata=strata,
         covariates=tuple(covariates),
         covariate_rules=_with_defaults(covariates, rates),
@@ -114,7 +115,7 @@ def _table(keys: dict[str, Any], key: str) -> dict[str, Any]:
 
 
 def _check_outline(keys: dict[str, Any]) -> None:
-    if fields.whole(keys.get("format", FORMAT), "format", 1, 10**6) > FORMAT:
+    if arguments.whole(keys.get("format", FORMAT), "format", 1, 10**6) > FORMAT:
         raise ModelError(f"format: this model is in format {keys['format']}, which is newer. Upgrade lawpal-stan.")
     fields.table(keys, "model", KEYS)
     for key, example in _NEEDED.items():
@@ -145,16 +146,18 @@ def _declare_names(
 def _read_covariates(keys: dict[str, Any]) -> dict[str, Covariate]:
     """From a list of columns, or from a table that says how to read each."""
     if not isinstance(keys.get("covariates"), dict):
-        return {name: Covariate(name, per_day=None) for name in fields.texts(keys.get("covariates", []), "covariates")}
+        return {
+            name: Covariate(name, per_day=None) for name in arguments.texts(keys.get("covariates", []), "covariates")
+        }
     covariates = {}
     for name, value in _table(keys, "covariates").items():
         place = f"covariates.{name}"
         rule = fields.table(value, place, ("column", "lag", "interpolate", "per_day"))
         covariates[name] = Covariate(
-            column=fields.text(rule.get("column", name), f"{place}.column"),
-            lag=fields.whole(rule.get("lag", 0), f"{place}.lag", 0, 100_000),
-            interpolate=fields.flag(rule.get("interpolate", False), f"{place}.interpolate"),
-            per_day=fields.flag(rule["per_day"], f"{place}.per_day") if "per_day" in rule else None,
+            column=arguments.text(rule.get("column", name), f"{place}.column"),
+            lag=arguments.whole(rule.get("lag", 0), f"{place}.lag", 0, 100_000),
+            interpolate=arguments.flag(rule.get("interpolate", False), f"{place}.interpolate"),
+            per_day=arguments.flag(rule["per_day"], f"{place}.per_day") if "per_day" in rule else None,
         )
     return covariates
 
@@ -170,7 +173,7 @@ def _with_defaults(covariates: dict[str, Covariate], rates: Collection[Flow]) ->
 
 def _read_likelihood(value: Any, streams: tuple[Stream, ...]) -> str:
     """The likelihood in effect: with no `reporting_sd`, `bounded` and `published` are both PAL."""
-    likelihood = fields.choice(value, "likelihood", LIKELIHOODS)
+    likelihood = arguments.choice(value, "likelihood", LIKELIHOODS)
     varying = [stream.name for stream in streams if stream.reporting_sd]
     if likelihood == "pal" and varying:
         raise ModelError(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from lawpal_stan._base import arguments
 from lawpal_stan._description import fields
 from lawpal_stan._description.expressions import STRATUM_SUMS, Expr, call, number, symbol, walk
 from lawpal_stan._description.parser import parse
@@ -48,7 +49,7 @@ class Scope:
     def expression(self, value: Any, place: str) -> Expr:
         if isinstance(value, str):
             return parse(value, place, self.resolver(place), list(self.strata.matrices) if self.strata else ())
-        return number(fields.real(value, place))
+        return number(arguments.real(value, place))
 
     def quantity(self, name: str, value: Any, place: str, *, named: bool = True) -> Expr:
         """An expression; or whatever [parameters] takes, which becomes the parameter `name`.
@@ -65,7 +66,7 @@ class Scope:
     def magnitude(self, name: str, value: Any, place: str) -> Expr:
         """A `quantity` that cannot be negative or change with time, such as a standard deviation."""
         if not isinstance(value, str | list | dict):
-            fields.real(value, place, lowest=0)
+            arguments.real(value, place, lowest=0)
         tree = self.quantity(name, value, place)
         self.check_in_parameters([tree], place)
         if (parameter := self.parameters.get(tree.name)) and parameter.prior and parameter.prior.lower < 0:
@@ -116,14 +117,14 @@ class Scope:
         elif isinstance(value, list):
             if len(value) != len(self._need_strata(place).names):
                 raise ModelError(f"{place}: give one number for each stratum; {len(value)} were given.")
-            self.add(Parameter(name, value=tuple(fields.real(v, place) for v in value), dims=("stratum",)), place)
+            self.add(Parameter(name, value=tuple(arguments.real(v, place) for v in value), dims=("stratum",)), place)
         elif isinstance(value, dict):
             self._add_stratified(name, fields.table(value, place, _SHARING_KEYS), place)
         else:
-            self.add(Parameter(name, value=(fields.real(value, place),)), place)
+            self.add(Parameter(name, value=(arguments.real(value, place),)), place)
 
     def _add_stratified(self, name: str, keys: dict[str, Any], place: str) -> None:
-        prior = parse_prior(fields.text(keys.get("prior"), f"{place}.prior"), place)
+        prior = parse_prior(arguments.text(keys.get("prior"), f"{place}.prior"), place)
         sharing = self.sharing(keys, place, ("shared", "separate", "pooled"))
         if sharing == "pooled":
             self._add_pooled(name, prior, keys.get("spread", _DEFAULT_SPREAD), place)
@@ -152,7 +153,7 @@ class Scope:
 
     def _add_spread(self, name: str, value: Any, place: str) -> Expr:
         if not isinstance(value, str):
-            return self.add(Parameter(name, value=(fields.real(value, place, lowest=0),)), place)
+            return self.add(Parameter(name, value=(arguments.real(value, place, lowest=0),)), place)
         prior = parse_prior(value, place)
         if prior.lower < 0:
             raise ModelError(f'{place}: a standard deviation cannot be negative. Add "T[0, ]" to its prior.')
@@ -178,7 +179,7 @@ class Scope:
 
     def sharing(self, keys: dict[str, Any], place: str, choices: tuple[str, ...]) -> str:
         """The value of the key `strata`. The first choice is the default, and the others need strata."""
-        sharing = fields.choice(keys.get("strata", choices[0]), f"{place}.strata", choices)
+        sharing = arguments.choice(keys.get("strata", choices[0]), f"{place}.strata", choices)
         if sharing != choices[0]:
             self._need_strata(place)
         return sharing

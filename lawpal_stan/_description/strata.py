@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lawpal_stan._base import arguments
 from lawpal_stan._description import fields
 from lawpal_stan._description.expressions import ONE
 from lawpal_stan._description.parser import FUNCTIONS
@@ -20,10 +21,10 @@ def read_strata(value: Any) -> Strata:
     keys = fields.table(value, "strata", ("names", "contact", "symmetric", "matrices", "table"))
     if "table" in keys:  # It is written out before the keys get here, so that no saved model depends on a file.
         raise ModelError("strata.table: a saved model must hold its own values, and cannot refer to a table.")
-    names = fields.texts(keys.get("names", []), "strata.names")
+    names = arguments.texts(keys.get("names", []), "strata.names")
     if not 1 <= len(names) <= MAX_STRATA:
         raise ModelError(f"strata.names: list from 1 to {MAX_STRATA:,} names, not {len(names):,}.")
-    symmetric = fields.flag(keys.get("symmetric", False), "strata.symmetric")
+    symmetric = arguments.flag(keys.get("symmetric", False), "strata.symmetric")
     estimated, matrices = isinstance(keys.get("contact"), str), {}
     if estimated and len(names) > MAX_ESTIMATED_STRATA:
         raise ModelError(f"strata.contact: it can be estimated for up to {MAX_ESTIMATED_STRATA} strata. Give numbers.")
@@ -48,22 +49,22 @@ def _read_matrix(value: Any, names: tuple[str, ...], place: str) -> Matrix:
     if lengths != [len(names)] * len(names) or not isinstance(rows[0], list):
         raise ModelError(
             f"{place}: {len(names)} strata need {len(names)} rows of {len(names)} numbers, "
-            f"but the rows have the lengths {fields.shown(lengths)}."
+            f"but the rows have the lengths {arguments.shown(lengths)}."
         )
-    return tuple(tuple(fields.real(x, place, lowest=0) for x in row) for row in rows)
+    return tuple(tuple(arguments.real(x, place, lowest=0) for x in row) for row in rows)
 
 
 def read_population(value: Any, strata: Strata | None) -> tuple[int, ...]:
     if not strata or (len(strata.names) == 1 and not isinstance(value, list | dict)):
-        return (fields.whole(value, "population", 1, MAX_POPULATION),)
+        return (arguments.whole(value, "population", 1, MAX_POPULATION),)
     sizes = fields.in_order(value, strata.names, "population")
     if not (isinstance(sizes, list) and len(sizes) == len(strata.names)):
         raise ModelError(f"population: give a list with one number for each of the {len(strata.names)} strata.")
     for name, size in zip(strata.names, sizes, strict=True):
         try:
-            fields.whole(size, "population", 1, MAX_POPULATION)
+            arguments.whole(size, "population", 1, MAX_POPULATION)
         except ModelError as error:
-            raise ModelError(f"{str(error).removesuffix('.')}, for {fields.shown(name)}.") from None
+            raise ModelError(f"{str(error).removesuffix('.')}, for {arguments.shown(name)}.") from None
     return tuple(map(int, sizes))
 
 
@@ -77,9 +78,9 @@ def read_migration(name: str, value: Any, scope: Scope, people: tuple[str, ...])
         raise ModelError(
             f'{place}: give "to", such as "next" or {{ child = "adult" }}, and "rate", per person per day.'
         )
-    compartments = fields.texts(keys.get("compartments", list(people)), f"{place}.compartments")
+    compartments = arguments.texts(keys.get("compartments", list(people)), f"{place}.compartments")
     for compartment in compartments:
-        fields.choice(compartment, f"{place}.compartments", people)
+        arguments.choice(compartment, f"{place}.compartments", people)
     weights = _read_weights(keys["to"], strata, f"{place}.to")
     weights = {(origin, to): weight for (origin, to), weight in weights.items() if weight and origin != to}
     if not weights or not compartments:
@@ -99,7 +100,7 @@ def _read_weights(value: Any, strata: Strata, place: str) -> Weights:
     if isinstance(value, dict):
         return _read_routes(value, strata, place)
     if isinstance(value, str):
-        rows = strata.matrices[fields.choice(value, place, ["next", *strata.matrices])]
+        rows = strata.matrices[arguments.choice(value, place, ["next", *strata.matrices])]
     else:
         rows = _read_matrix(value, strata.names, place)
     return {(origin, to): weight for origin, row in enumerate(rows) for to, weight in enumerate(row)}
@@ -111,12 +112,12 @@ def _read_routes(origins: dict[str, Any], strata: Strata, place: str) -> Weights
 
     def position(name: str, place: str) -> int:
         if name not in positions:
-            raise ModelError(f"{place}: there is no stratum {fields.shown(name)}{suggest(name, positions)}")
+            raise ModelError(f"{place}: there is no stratum {arguments.shown(name)}{suggest(name, positions)}")
         return positions[name]
 
     weights = {}
     for origin, given in origins.items():
         start, here = position(origin, place), f"{place}.{origin}"
         for to, weight in ({given: 1} if isinstance(given, str) else fields.table(given, here)).items():
-            weights[start, position(to, here)] = fields.real(weight, here, lowest=0)
+            weights[start, position(to, here)] = arguments.real(weight, here, lowest=0)
     return weights

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from lawpal_stan._base import arguments
 from lawpal_stan._description import fields, priors
 from lawpal_stan._description.delays import ESTIMABLE, Delay
 from lawpal_stan._description.expressions import ONE, Expr, call, number, symbol
+from lawpal_stan._description.families import FAMILIES, Family
 from lawpal_stan._description.flows import read_flow_names
 from lawpal_stan._description.parser import NAME, parse_arguments
 from lawpal_stan._description.parts import Stream, prior_draws, tested_symbol
 from lawpal_stan._description.scope import Scope
-from lawpal_stan._families import FAMILIES, Family
 from lawpal_stan.errors import ModelError
 
 MAX_DELAY = 60
@@ -35,20 +36,20 @@ _MEANINGS = {
 def read_stream(name: str, value: Any, scope: Scope, flows: Collection[str], compartments: Collection[str]) -> Stream:
     place = f"observe.{name}"
     keys = fields.table(value, place, dict.fromkeys(key for family in FAMILIES.values() for key in _keys(family)))
-    distribution = fields.choice(keys.get("distribution", "binomial"), f"{place}.distribution", FAMILIES)
+    distribution = arguments.choice(keys.get("distribution", "binomial"), f"{place}.distribution", FAMILIES)
     family = FAMILIES[distribution]
     counted_flows = read_flow_names(keys.get("flow", []), f"{place}.flow", flows)
-    counted_compartments = fields.texts(keys.get("compartment", []), f"{place}.compartment")
+    counted_compartments = arguments.texts(keys.get("compartment", []), f"{place}.compartment")
     for compartment in counted_compartments:
-        fields.choice(compartment, f"{place}.compartment", compartments)
+        arguments.choice(compartment, f"{place}.compartment", compartments)
     _check_keys(keys, distribution, place)
-    dated_by = fields.choice(keys.get("dated_by", "report"), f"{place}.dated_by", ("report", "event"))
+    dated_by = arguments.choice(keys.get("dated_by", "report"), f"{place}.dated_by", ("report", "event"))
     if (dated_by == "event" and "delay" not in keys) or ("as_of" in keys and dated_by != "event"):
         raise ModelError(f'{place}: "as_of" needs dated_by = "event", and that needs a "delay".')
 
-    arguments = {key: _read_argument(name, key, keys[key], scope) for key in _arguments(family) if key in keys}
+    given = {key: _read_argument(name, key, keys[key], scope) for key in _arguments(family) if key in keys}
     if keys.get("weekday", False) is not False:
-        arguments["reporting"] = _by_weekday(name, distribution, arguments["reporting"], keys["weekday"], scope)
+        given["reporting"] = _by_weekday(name, distribution, given["reporting"], keys["weekday"], scope)
     signal = family.signal
     return Stream(
         name=name,
@@ -56,14 +57,14 @@ def read_stream(name: str, value: Any, scope: Scope, flows: Collection[str], com
         flows=counted_flows,
         compartments=counted_compartments,
         signal=scope.expression(keys[signal], f"{place}.{signal}") if signal in keys else None,
-        arguments=arguments,
-        column=fields.text(keys.get("column", name), f"{place}.column"),
+        arguments=given,
+        column=arguments.text(keys.get("column", name), f"{place}.column"),
         tested=keys["tested"] if isinstance(keys.get("tested"), str) else None,
         total=scope.sharing(keys, place, ("separate", "total")) == "total",
-        window=fields.whole(keys["window"], f"{place}.window", 1, 366) if "window" in keys else None,
+        window=arguments.whole(keys["window"], f"{place}.window", 1, 366) if "window" in keys else None,
         delay=_read_delay(keys, scope, place) if "delay" in keys else None,
         dated_by=dated_by,
-        as_of=fields.date(keys["as_of"], f"{place}.as_of") if "as_of" in keys else None,
+        as_of=arguments.date(keys["as_of"], f"{place}.as_of") if "as_of" in keys else None,
         revised=_read_revised(keys, distribution, f"{place}.revised"),
     )
 
@@ -78,7 +79,7 @@ def _read_revised(keys: dict[str, Any], distribution: str, place: str) -> int:
             f"{place}: it is uncertain how complete a count is, so its reporting must be able to vary. "
             'Give "reporting_sd", or distribution = "negative_binomial".'
         )
-    return _REVISED_DAYS if value is True else fields.whole(value, place, 1, 366)
+    return _REVISED_DAYS if value is True else arguments.whole(value, place, 1, 366)
 
 
 def _arguments(family: Family) -> tuple[str, ...]:
@@ -109,7 +110,9 @@ def _check_keys(keys: dict[str, Any], distribution: str, place: str) -> None:
 def _read_argument(stream: str, key: str, value: Any, scope: Scope) -> Expr:
     place = f"observe.{stream}.{key}"
     if key == "tested":
-        return symbol(tested_symbol(stream)) if isinstance(value, str) else number(fields.whole(value, place, 1, 10**9))
+        return (
+            symbol(tested_symbol(stream)) if isinstance(value, str) else number(arguments.whole(value, place, 1, 10**9))
+        )
     if isinstance(value, str) and priors.is_prior(value):
         return scope.quantity(f"{stream}_{key}", value, place)
     return scope.expression(value, place)
@@ -128,7 +131,7 @@ def _by_weekday(stream: str, distribution: str, reporting: Expr, sd: Any, scope:
 def _read_delay(keys: dict[str, Any], scope: Scope, stream: str) -> Delay:
     """From a list of probabilities, a whole number of days, or a distribution."""
     value, place = keys["delay"], f"{stream}.delay"
-    longest = fields.whole(keys["max_delay"], f"{stream}.max_delay", 1, MAX_DELAY) if "max_delay" in keys else None
+    longest = arguments.whole(keys["max_delay"], f"{stream}.max_delay", 1, MAX_DELAY) if "max_delay" in keys else None
     if longest and not isinstance(value, str):
         raise ModelError(f"{stream}.max_delay: this goes with a delay that is given as a distribution.")
     if isinstance(value, str):
@@ -145,11 +148,11 @@ def _read_delay(keys: dict[str, Any], scope: Scope, stream: str) -> Delay:
         longest = _within_limit(len(value) - 1, place)
         if any(isinstance(weight, str) for weight in value):
             return Delay(None, tuple(scope.expression(weight, place) for weight in value), longest)
-        weights = np.array([fields.real(weight, place, lowest=0) for weight in value])
+        weights = np.array([arguments.real(weight, place, lowest=0) for weight in value])
         if abs(weights.sum() - 1) > 0.011:
             raise ModelError(f"{place}: the chances of 0, 1, 2, … days must add up to 1, not {weights.sum():g}.")
     else:
-        weights = np.eye(MAX_DELAY + 1)[fields.whole(value, place, 0, MAX_DELAY)]
+        weights = np.eye(MAX_DELAY + 1)[arguments.whole(value, place, 0, MAX_DELAY)]
     weights = np.trim_zeros(weights, "b")
     return Delay(None, tuple(map(number, weights)), len(weights) - 1)
 
@@ -161,19 +164,19 @@ def _estimated_delay(text: str, longest: int | None, scope: Scope, place: str) -
             f'{place}: write a delay to estimate as in "lognormal(delay_mu, delay_sigma)", with no truncation. '
             f"Its distribution can be {', '.join(ESTIMABLE)}."
         )
-    arguments = parse_arguments(rest[:-1], place, scope.resolver(place))
-    if len(arguments) != len(roles := priors.FAMILIES[name].arguments):
-        raise ModelError(f"{place}: write {name}({', '.join(roles)}); {len(arguments)} argument(s) were given.")
-    scope.check_in_parameters(arguments, place)
-    return Delay(name, arguments, longest or _usual_longest(name, arguments, scope, place))
+    given = parse_arguments(rest[:-1], place, scope.resolver(place))
+    if len(given) != len(roles := priors.FAMILIES[name].arguments):
+        raise ModelError(f"{place}: write {name}({', '.join(roles)}); {len(given)} argument(s) were given.")
+    scope.check_in_parameters(given, place)
+    return Delay(name, given, longest or _usual_longest(name, given, scope, place))
 
 
-def _usual_longest(name: str, arguments: tuple[Expr, ...], scope: Scope, place: str) -> int:
+def _usual_longest(name: str, expressions: tuple[Expr, ...], scope: Scope, place: str) -> int:
     """The days that hold 99% of the delay, for nine tenths of its parameters' priors."""
     from scipy import stats
 
     with np.errstate(all="ignore"):
-        distribution, *given = priors.FAMILIES[name].scipy(*prior_draws(arguments, scope.parameters))
+        distribution, *given = priors.FAMILIES[name].scipy(*prior_draws(expressions, scope.parameters))
         tails = np.nan_to_num(getattr(stats, distribution).ppf(0.99, *given))  # `check_ranges` names impossible values
     if (longest := float(np.quantile(tails, 0.9))) > MAX_DELAY:
         raise ModelError(

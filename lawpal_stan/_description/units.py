@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from lawpal_stan._description import fields
-from lawpal_stan._files import user_path
+from lawpal_stan._base import arguments
+from lawpal_stan._base.files import user_path
 from lawpal_stan.errors import ModelError, suggest
 
 _EXAMPLE = 'names = { column = "location" }'
@@ -23,7 +23,7 @@ def with_table_written_out(keys: Mapping[str, Any]) -> dict[str, Any]:
         return dict(keys)
     frame = _frame(strata["table"])
     strata = {key: value for key, value in strata.items() if key != "table"}
-    frame = _by_name(frame, fields.plain(strata.get("names"), "strata.names") if "names" in strata else None)
+    frame = _by_name(frame, arguments.plain(strata.get("names"), "strata.names") if "names" in strata else None)
 
     def filled(value: Any, place: str) -> Any:
         return _numbers(frame, value["column"], place) if _is_column(value) else value
@@ -61,7 +61,7 @@ def _frame(table: Any) -> pd.DataFrame:
 
 def _column(frame: pd.DataFrame, name: Any, place: str) -> pd.Series:
     columns = [str(column) for column in frame.columns]
-    if columns.count(fields.text(name, f"{place}.column")) != 1:
+    if columns.count(arguments.text(name, f"{place}.column")) != 1:
         problem = "more than one column" if name in columns else "no column"
         raise ModelError(f'{place}: strata.table has {problem} "{name}"{suggest(name, columns)}', column=name)
     return frame.iloc[:, columns.index(name)]
@@ -79,7 +79,7 @@ def _by_name(frame: pd.DataFrame, names: Any) -> pd.DataFrame:
         raise ModelError(
             f"strata.names: row {labels.index('') + 2} of the table has no name.", row=labels.index("") + 2
         )
-    return frame.set_axis(list(fields.texts(labels, "strata.names")))
+    return frame.set_axis(list(arguments.texts(labels, "strata.names")))
 
 
 def _numbers(frame: pd.DataFrame, name: Any, place: str) -> list[float]:
@@ -87,10 +87,11 @@ def _numbers(frame: pd.DataFrame, name: Any, place: str) -> list[float]:
     numbers = pd.to_numeric(cells, errors="coerce").astype(float)
     if lacking := list(numbers.index[~numbers.abs().lt(float("inf"))]):
         cell = cells[lacking[0]]
-        found = "nothing" if pd.isna(cell) or cell == "" else fields.shown(cell)
+        found = "nothing" if pd.isna(cell) or cell == "" else arguments.shown(cell)
         others = f" {len(lacking) - 1:,} more have no number either." if lacking[1:] else ""
         raise ModelError(
-            f'{place}: for {fields.shown(lacking[0])}, the column "{name}" has {found} in place of a number.{others}',
+            f'{place}: for {arguments.shown(lacking[0])}, the column "{name}" has {found} '
+            f"in place of a number.{others}",
             column=name,
         )
     return [int(value) if value.is_integer() else value for value in numbers]

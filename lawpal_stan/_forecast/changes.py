@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.expressions import STRATUM_SUMS, ZERO, Expr, call, number, symbol, walk
 from lawpal_stan._description.parser import parse
 from lawpal_stan._description.parts import Description
 from lawpal_stan._description.reading import read
-from lawpal_stan._problem.timeline import Floats
 from lawpal_stan.errors import ModelError, suggest
 
 
@@ -31,14 +31,14 @@ def read_changes(model: Description, changes: Any) -> list[Change]:
     if not isinstance(changes, Mapping) or not changes:
         raise ModelError('changes: expected a dict such as {"beta": "0.7 * beta"} or {"mu": 0.9}.')
     found: list[Change] = []
-    for name, given in fields.plain(changes, "changes").items():
+    for name, given in arguments.plain(changes, "changes").items():
         if name not in _changeable(model):
             raise ModelError(
                 f'changes: "{name}" is no parameter, define or covariate that the model\'s expressions can use'
                 f"{suggest(name, _changeable(model), most_listed=30)}"
             )
         for strata, value in _by_stratum(model, given, f"changes.{name}"):
-            value = value if isinstance(value, str) else fields.real(value, f"changes.{name}")
+            value = value if isinstance(value, str) else arguments.real(value, f"changes.{name}")
             found.append(Change(name, value, strata, f"#change_{len(found)}"))
     if len({change.name for change in found}) < len(changes):
         raise ModelError("changes: one of them has no value. Give a number or an expression.")
@@ -60,7 +60,7 @@ def _by_stratum(model: Description, given: Any, place: str) -> Iterator[tuple[Fl
     if isinstance(given, list) and len(given) != len(names):
         raise ModelError(f"{place}: give one value for each of the {len(names)} strata, not {len(given)}.")
     for stratum, value in given.items() if isinstance(given, dict) else zip(names, given, strict=True):
-        yield np.eye(len(names))[names.index(fields.choice(stratum, place, names))], value
+        yield np.eye(len(names))[names.index(arguments.choice(stratum, place, names))], value
 
 
 def changed_model(model: Description, keys: dict[str, Any], changes: list[Change]) -> Description:

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.seeds import generator
 from lawpal_stan._forecast.future import extended
 from lawpal_stan._forecast.paths import Origin, labelled
-from lawpal_stan._numerics.simulator import Simulator
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import MAX_STEPS, Floats
-from lawpal_stan._seeds import generator
+from lawpal_stan._problem.timeline import MAX_STEPS
+from lawpal_stan._simulation.simulator import Simulator
 
 _USUAL_SAMPLES, _FEWEST_SAMPLES = 2_000, 200
 _USUAL_NUMBERS, _MOST_NUMBERS = 2 * 10**7, 2 * 10**8  # in one result
@@ -26,7 +27,7 @@ def forecast(
     posterior: Posterior, periods: int, *, samples: int | None = None, seed: int | None = None, covariates: Any = None
 ) -> xr.Dataset:
     """The periods after the fit's last count. The seed is the fit's own unless one is given."""
-    problem = extended(posterior.problem, fields.whole(periods, "periods", 1, MAX_STEPS), covariates)
+    problem = extended(posterior.problem, arguments.whole(periods, "periods", 1, MAX_STEPS), covariates)
     samples = checked_samples(problem, samples)
     rng = generator(posterior.seed if seed is None else seed, "forecast")
     paths = run_on(
@@ -58,4 +59,4 @@ def checked_samples(problem: Problem, samples: int | None, usual: int = _USUAL_S
     size = problem.timeline.n_periods * (len(model.compartments) + len(model.flows)) * model.n_strata
     if samples is None:
         return int(np.clip(_USUAL_NUMBERS // size, _FEWEST_SAMPLES, usual))
-    return fields.whole(samples, "samples", 1, max(_MOST_NUMBERS // size, _FEWEST_SAMPLES))
+    return arguments.whole(samples, "samples", 1, max(_MOST_NUMBERS // size, _FEWEST_SAMPLES))

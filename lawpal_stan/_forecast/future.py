@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.ranges import check_ranges
 from lawpal_stan._forecast.splice import overlaid
 from lawpal_stan._problem.columns import Column
 from lawpal_stan._problem.covariates import later_covariate
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats, Timeline
+from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError, option, suggest
 
 
@@ -57,7 +58,7 @@ def _given(timeline: Timeline, periods: int, covariates: Any) -> dict[str, Float
         if name not in model.covariates:
             raise DataError(f'covariates: the model has no "{name}"{suggest(str(name), model.covariates)}')
         if isinstance(table, dict) and (table[name] is None or np.isscalar(table[name])):
-            given[name] = np.full((n_days, 1), fields.real(table[name], f"covariates.{name}"))
+            given[name] = np.full((n_days, 1), arguments.real(table[name], f"covariates.{name}"))
         else:
             column = later_covariate(model, name, table, timeline.period_days, dated=timeline.dated)
             given[name] = _by_day(timeline, periods, name, column)

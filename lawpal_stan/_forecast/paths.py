@@ -11,17 +11,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.checks import MAX_COVARIANCE
 from lawpal_stan._description.lowering import lower
+from lawpal_stan._filter.filter import Filter, Record
+from lawpal_stan._filter.states import States
 from lawpal_stan._forecast.state import draw_state
-from lawpal_stan._numerics.filter import Filter, Record
-from lawpal_stan._numerics.simulator import Paths
-from lawpal_stan._numerics.states import States
 from lawpal_stan._problem.completeness import is_final
 from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.observations import Observations, by_stratum, stream_dataset
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats, Ints, Timeline
+from lawpal_stan._problem.timeline import Timeline
+from lawpal_stan._simulation.simulator import Paths
 from lawpal_stan.errors import LawpalError, LawpalWarning, worded
 
 _NUMBERS_IN_A_PART = 2**22

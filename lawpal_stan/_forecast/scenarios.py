@@ -17,7 +17,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.seeds import generator
 from lawpal_stan._description.expressions import evaluate
 from lawpal_stan._description.parts import Description
 from lawpal_stan._description.ranges import ANY_SIGN, PROBABILITIES
@@ -25,13 +27,12 @@ from lawpal_stan._forecast.changes import Change, changed_model, read_changes
 from lawpal_stan._forecast.forecast import checked_samples, path_values
 from lawpal_stan._forecast.future import extended
 from lawpal_stan._forecast.paths import Origin, Start, labelled
-from lawpal_stan._numerics.quantiles import Quantiles
-from lawpal_stan._numerics.simulator import Paths, Simulator
-from lawpal_stan._numerics.transmission import find_roles
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import MAX_STEPS, Floats, Timeline
-from lawpal_stan._seeds import generator
+from lawpal_stan._problem.timeline import MAX_STEPS, Timeline
+from lawpal_stan._problem.transmission import find_roles
+from lawpal_stan._simulation.quantiles import Quantiles
+from lawpal_stan._simulation.simulator import Paths, Simulator
 from lawpal_stan.errors import ModelError, option
 
 ARMS = ("baseline", "scenario")
@@ -52,7 +53,7 @@ def scenario(
 ) -> xr.Dataset:
     """The changes hold from `start` (by default, just after the data) to `end`. Paths run `periods` past the data."""
     n_observed = posterior.problem.timeline.n_periods
-    problem = extended(posterior.problem, fields.whole(periods, "periods", 0, MAX_STEPS), covariates)
+    problem = extended(posterior.problem, arguments.whole(periods, "periods", 0, MAX_STEPS), covariates)
     timeline, wanted = problem.timeline, read_changes(problem.model, changes)
     active = _active_steps(timeline, n_observed, start, end)
     model = changed_model(problem.model, copy.deepcopy(posterior.specification.keys), wanted)
@@ -104,11 +105,11 @@ def _active_steps(timeline: Timeline, n_observed: int, start: Any, end: Any) -> 
 def _days(timeline: Timeline, when: Any, option: str) -> tuple[int, int]:
     """The first and last day of a date or, for counts without dates, of a period. The data start on day 0."""
     if timeline.dated:
-        day = timeline.day_of(fields.date(fields.plain(when, option), option))
+        day = timeline.day_of(arguments.date(arguments.plain(when, option), option))
         return day, day
     if not isinstance(when, numbers.Real):
-        raise ModelError(f"{option}: the counts have no dates, so give a period's number, not {fields.shown(when)}.")
-    day = (fields.whole(when, option, -(10**9), 10**9) - timeline.first) * timeline.period_days
+        raise ModelError(f"{option}: the counts have no dates, so give a period's number, not {arguments.shown(when)}.")
+    day = (arguments.whole(when, option, -(10**9), 10**9) - timeline.first) * timeline.period_days
     return day, day + timeline.period_days - 1
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
 from lawpal_stan.errors import LawpalError, suggest
 
 
@@ -49,7 +49,7 @@ def one_arm(forecast: xr.Dataset) -> xr.Dataset:
 def pick(forecast: xr.Dataset, name: str | None, stratum: str | None) -> Series:
     """By default the first stream, summed over any strata."""
     counted = streams(forecast)
-    name = counted[0] if name is None else fields.text(name, "of")
+    name = counted[0] if name is None else arguments.text(name, "of")
     period_days = int(forecast[f"{counted[0]}_days"].attrs["period_days"])
     if name in counted:
         paths, past, window_days = _stream(forecast, name)

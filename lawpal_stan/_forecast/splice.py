@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._problem.observations import Observations
-from lawpal_stan._problem.timeline import Completeness, Floats, Timeline
+from lawpal_stan._problem.timeline import Completeness, Timeline
 from lawpal_stan.errors import DataError
 
 _CODE = "dates_differ"

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.system import System
-from lawpal_stan._numerics.states import States, from_blocks, to_blocks
-from lawpal_stan._problem.timeline import Floats, Ints
+from lawpal_stan._filter.states import States, from_blocks, to_blocks
 
 _EMPTY = 1e-12  # people
 _MOST_PEOPLE = 1e17

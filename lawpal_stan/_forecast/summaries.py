@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._forecast.series import Series, has_counts, infection_flows, one_arm, pick, strata, streams
-from lawpal_stan._problem.timeline import Floats
 from lawpal_stan.errors import LawpalError
 
 #: The label of the sum over strata.
@@ -29,14 +29,14 @@ def path_quantiles(paths: Any, levels: Any) -> Floats:
 
 
 def checked_levels(levels: Any) -> list[float]:
-    checked = sorted({fields.real(level, "levels") for level in np.ravel(levels).tolist()})
+    checked = sorted({arguments.real(level, "levels") for level in np.ravel(levels).tolist()})
     if not checked or checked[0] <= 0 or checked[-1] >= 1:
-        raise LawpalError(f"levels: expected numbers between 0 and 1, not {fields.shown(levels)}.")
+        raise LawpalError(f"levels: expected numbers between 0 and 1, not {arguments.shown(levels)}.")
     return checked
 
 
 def _median_and_interval(probability: float) -> list[float]:
-    if not 0 < fields.real(probability, "probability") < 1:
+    if not 0 < arguments.real(probability, "probability") < 1:
         raise LawpalError(f"probability: expected a number between 0 and 1, not {probability}.")
     return [0.5, (1 - probability) / 2, (1 + probability) / 2]
 
@@ -165,7 +165,7 @@ def chance_above(
         >>> lp.forecasts.chance_above(fit.forecast(28), 600, "I")["by_then"].iloc[-1]
     """
     paths = pick(one_arm(forecast), of, stratum).paths
-    above = paths.to_numpy() > fields.real(threshold, "threshold")
+    above = paths.to_numpy() > arguments.real(threshold, "threshold")
     chances = {"then": above.mean(axis=0), "by_then": np.logical_or.accumulate(above, axis=1).mean(axis=0)}
     return pd.DataFrame(chances, paths.indexes["time"])
 

@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.seeds import checked_seed, generator
+from lawpal_stan._filter.faults import why_impossible
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._forecast.splice import spliced
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.importance import Resampling, resample
 from lawpal_stan._inference.methods import sample
 from lawpal_stan._inference.settings import Settings
-from lawpal_stan._numerics.faults import why_impossible
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._posterior.tree import DRAWS, build_tree, state_filter
 from lawpal_stan._problem.alignment import observe
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._seeds import checked_seed, generator
 from lawpal_stan.errors import DataError, option
 
 _FITTED = "fitted"
@@ -50,7 +50,7 @@ class SampledDraws(NamedTuple):
 def update(
     posterior: Posterior, data: Any, *, refit: bool, leave_out: Any, seed: int | None, progress: bool
 ) -> xr.DataTree:
-    seed, refit = posterior.seed if seed is None else checked_seed(seed), fields.flag(refit, "refit")
+    seed, refit = posterior.seed if seed is None else checked_seed(seed), arguments.flag(refit, "refit")
     observations = spliced(posterior.problem.observations, observe(posterior.model, data).trimmed())
     problem, fitted = posterior.specification.problem_to_fit(observations.to_dataset(), leave_out), _fitted(posterior)
     rng, filter = generator(seed, "update"), state_filter(problem, posterior.likelihood)

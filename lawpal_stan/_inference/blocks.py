@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.lowering import lower
 from lawpal_stan._problem.layout import Layout
-from lawpal_stan._problem.timeline import Floats, Ints
 
 SHARED = -1
 # The most entries for which one dense matrix is kept. Where strata are coupled it is worth more, and the filter's own

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._inference.blocks import BlockDiagonal, split_by_group
 from lawpal_stan._problem.layout import Layout
-from lawpal_stan._problem.timeline import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lawpal_stan._engines import NutsSettings
+from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._base.progress import Advance
 from lawpal_stan._inference.blocks import entry_groups
 from lawpal_stan._inference.centring import Centring
 from lawpal_stan._inference.starts import Starts
@@ -19,8 +20,7 @@ from lawpal_stan._inference.targets import Target
 from lawpal_stan._inference.transport import TransportMap
 from lawpal_stan._inference.transport_fitting import fit_map
 from lawpal_stan._problem.layout import Layout
-from lawpal_stan._problem.timeline import Floats, Ints
-from lawpal_stan._progress import Advance
+from lawpal_stan._stan.engines import NutsSettings
 
 
 @dataclass(frozen=True)

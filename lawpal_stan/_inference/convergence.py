@@ -6,7 +6,7 @@ The limits on R-hat and the effective sample size (ESS) are those of Vehtari, Ge
 
 from typing import NamedTuple, Self
 
-from lawpal_stan._problem.timeline import Floats
+from lawpal_stan._base.arrays import Floats
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from lawpal_stan._problem.timeline import Floats
+from lawpal_stan._base.arrays import Floats
 
 
 @dataclass(frozen=True)

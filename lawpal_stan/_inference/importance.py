@@ -7,7 +7,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.special import log_softmax
 
-from lawpal_stan._problem.timeline import Floats, Ints
+from lawpal_stan._base.arrays import Floats, Ints
 
 _FEWEST_EFFECTIVE = 100
 _LEAST_SHARE, _NEARLY_EVEN = 0.1, 0.7  # effective draws, as a share of all

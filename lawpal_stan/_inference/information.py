@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.lowering import lower
 from lawpal_stan._problem.layout import Layout
-from lawpal_stan._problem.timeline import Floats, Ints
 
 
 @dataclass(frozen=True)

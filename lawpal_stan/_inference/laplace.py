@@ -14,17 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.progress import progress
+from lawpal_stan._base.seeds import generator
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.importance import resample
 from lawpal_stan._inference.objective import LogPosterior
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._inference.starts import find_starts, promising_draws
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._problem.layout import Layout
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._progress import progress
-from lawpal_stan._seeds import generator
 from lawpal_stan.errors import option
 
 _DRAWS = 250  # for each chain

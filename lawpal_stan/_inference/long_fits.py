@@ -4,11 +4,11 @@ import time
 
 import numpy as np
 
-from lawpal_stan._console import say
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.console import say
 from lawpal_stan._description.lowering import needs_moments
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.targets import Target
-from lawpal_stan._numerics.filter import Filter
-from lawpal_stan._problem.timeline import Floats
 from lawpal_stan.errors import option
 
 _USUAL_GRADIENTS = 25  # for one iteration, warm-up included

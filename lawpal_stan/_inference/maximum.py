@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._filter.faults import caveats
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.objective import Mask
 from lawpal_stan._inference.optimizer import Mode, find_modes
 from lawpal_stan._inference.profiles import Profile, profile
 from lawpal_stan._inference.standard_errors import NEGLIGIBLE, limits_reached, standard_errors
 from lawpal_stan._inference.starts import best_and_others, promising_draws
 from lawpal_stan._inference.surface import Surface
-from lawpal_stan._numerics.faults import caveats
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
 from lawpal_stan.errors import LawpalWarning, ModelError, suggest
 
 _DRAWS_PER_START = 25
@@ -97,7 +97,7 @@ class Maximum:
         surface, labels = self._surface, self._surface.layout.labels
         if name not in (choices := self._labels(surface.free)):
             raise ModelError(f'profile: "{name}" is not one estimated number{suggest(str(name), choices)}')
-        if not 0 < fields.real(level, "level") < 1:
+        if not 0 < arguments.real(level, "level") < 1:
             raise ModelError(f"level: expected a share between 0 and 1, such as 0.95, not {level:g}.")
         found = profile(surface, self._top, labels.index(name), self._errors[labels.index(name)], level)
         if (excess := found.log_likelihood.max() - self._top.log_density) > 50 * NEGLIGIBLE:
@@ -164,7 +164,7 @@ class Maximum:
 
 def maximize(problem: Problem, starts: int, rng: np.random.Generator) -> Maximum:
     """Optimise from the best of many prior draws, and warn of the result's problems."""
-    starts, surface = fields.whole(starts, "starts", 1, 1_000), Surface(Filter(problem))
+    starts, surface = arguments.whole(starts, "starts", 1, 1_000), Surface(Filter(problem))
     rough = find_modes(surface, _starting_points(surface, starts, rng), surface.free, within=_WORTH_POLISHING)
     modes = [surface.polish(mode.point, surface.free) for mode in rough[:_MOST_POLISHED]]
     maximum = Maximum(surface, sorted(modes, key=lambda mode: -mode.log_density))

@@ -1,6 +1,6 @@
 """The ways to draw from a posterior."""
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.laplace import sample_laplace
 from lawpal_stan._inference.metropolis import sample_metropolis
@@ -19,7 +19,7 @@ _SAMPLERS = {
 
 
 def checked_method(method: str, settings: Settings) -> str:
-    if fields.choice(method, "method", _SAMPLERS) != "particle" and settings.particles is not None:
+    if arguments.choice(method, "method", _SAMPLERS) != "particle" and settings.particles is not None:
         raise ModelError(
             f'particles: the method "{method}" uses none. For the exact posterior, add {option("method", "particle")}.'
         )

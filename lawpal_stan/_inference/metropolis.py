@@ -6,15 +6,15 @@ steps, and `attrs["thin"]` says how many.
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.progress import progress
+from lawpal_stan._base.seeds import generator
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._inference.starts import find_starts
 from lawpal_stan._inference.walking import RandomWalk, Row, collect, stages, until_mixed
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._progress import progress
-from lawpal_stan._seeds import generator
 
 _DRAWS, _WARMUP = 1500, 400
 _STEPS_PER_PARAMETER, _MOST_STEPS = 5, 100

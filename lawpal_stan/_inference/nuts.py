@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lawpal_stan._console import say
-from lawpal_stan._engines import available_cores, choose_engine
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.console import say
+from lawpal_stan._base.progress import progress
+from lawpal_stan._base.seeds import generator
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.chains import Chains, Stage, warmup_stages
 from lawpal_stan._inference.convergence import MOST_DIVERGENT, MOST_RETRIES, Mixing
 from lawpal_stan._inference.draws import Draws
@@ -14,11 +17,8 @@ from lawpal_stan._inference.long_fits import advice_on_bounded, say_if_long
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._inference.starts import find_starts, promising_draws
 from lawpal_stan._inference.targets import prepared_target
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._progress import progress
-from lawpal_stan._seeds import generator
+from lawpal_stan._stan.engines import available_cores, choose_engine
 
 _DRAWS, _WARMUP, _TARGET_ACCEPTANCE = 1000, 500, 0.95
 

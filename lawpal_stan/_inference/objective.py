@@ -9,9 +9,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.information import Information, Sparsity, definite
-from lawpal_stan._numerics.filter import Filter
-from lawpal_stan._problem.timeline import Floats
 
 Mask = NDArray[np.bool_]
 

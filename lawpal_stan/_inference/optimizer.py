@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._inference.information import Information
 from lawpal_stan._inference.objective import LONGEST_STEP, Mask, Objective
 from lawpal_stan._inference.panels import best_of_each, optimize_strata, with_own_entries
-from lawpal_stan._problem.timeline import Floats
 
 _SHORTEST_RUN, _MOST_RUNS = 20, 30
 _ROUGH = 1e-2

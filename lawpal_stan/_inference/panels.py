@@ -6,8 +6,8 @@ leaves some at a poor mode, so each takes its own best from many.
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._inference.objective import LONGEST_STEP, Mask, Objective
-from lawpal_stan._problem.timeline import Floats
 
 _LENGTHS = np.array([0, 0.05, 0.3, 1, 3, 10, 50])
 _MOST_STEPS = 12

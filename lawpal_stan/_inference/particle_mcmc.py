@@ -23,6 +23,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import multivariate_t
 
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.progress import progress
+from lawpal_stan._base.seeds import generator
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.convergence import MOST_RETRIES
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.nuts import sample_nuts
@@ -30,12 +34,8 @@ from lawpal_stan._inference.particle_surrogate import Surrogate
 from lawpal_stan._inference.particle_tuning import choose_particles, closest_approximation, pilot_noise
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._inference.walking import RandomWalk, Row, collect, stages, until_mixed
-from lawpal_stan._numerics.filter import Filter
-from lawpal_stan._numerics.particle import ParticleFilter
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._progress import progress
-from lawpal_stan._seeds import generator
+from lawpal_stan._simulation.particle import ParticleFilter
 from lawpal_stan.errors import DataError, option
 
 _DRAWS, _WARMUP = 500, 150

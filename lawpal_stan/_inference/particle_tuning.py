@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.lowering import lower
-from lawpal_stan._numerics.particle import ParticleFilter
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
+from lawpal_stan._simulation.particle import ParticleFilter
 
 _PILOTS, _REPEATS = 12, 4
 _FEWEST, _MULTIPLE = 32, 16  # With fewer, the cost is the guide's. The machine's loops take so many at a time.

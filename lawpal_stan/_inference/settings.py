@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from lawpal_stan._description import fields
-from lawpal_stan._engines import ENGINES
-from lawpal_stan._problem.timeline import Floats
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._stan.engines import ENGINES
 from lawpal_stan.errors import ModelError
 
 
@@ -27,9 +27,12 @@ class Settings:
         ranges = {"chains": (1, 1_000), "draws": (4, 10**7), "warmup": (0, 10**7), "particles": (2, 10**7)}
         for name, (lowest, highest) in ranges.items():
             if (value := getattr(self, name)) is not None or name == "chains":
-                object.__setattr__(self, name, fields.whole(value, name, lowest, highest))
-        fields.choice(self.engine, "engine", ENGINES)
-        if self.target_acceptance is not None and not 0 < fields.real(self.target_acceptance, "target_acceptance") < 1:
+                object.__setattr__(self, name, arguments.whole(value, name, lowest, highest))
+        arguments.choice(self.engine, "engine", ENGINES)
+        if (
+            self.target_acceptance is not None
+            and not 0 < arguments.real(self.target_acceptance, "target_acceptance") < 1
+        ):
             raise ModelError(f"target_acceptance: expected a number between 0 and 1, not {self.target_acceptance}.")
 
     @property

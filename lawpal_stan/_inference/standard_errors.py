@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._inference.objective import Mask
 from lawpal_stan._inference.surface import Surface
-from lawpal_stan._problem.timeline import Floats
 
 #: A change in the log-likelihood that counts as none.
 NEGLIGIBLE = 1e-3

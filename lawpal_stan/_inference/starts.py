@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._filter.faults import why_impossible
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.objective import LogPosterior
 from lawpal_stan._inference.optimizer import Mode, find_modes
-from lawpal_stan._numerics.faults import why_impossible
-from lawpal_stan._numerics.filter import Filter
-from lawpal_stan._problem.timeline import Floats, Ints
 from lawpal_stan.errors import DataError
 
 _PRIOR_DRAWS = 400

@@ -5,10 +5,10 @@ Standard normal deviates keep their density as a penalty, since without it a ran
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.objective import FAR, Mask, Objective
 from lawpal_stan._inference.optimizer import Mode, optimize
-from lawpal_stan._numerics.filter import Filter
-from lawpal_stan._problem.timeline import Floats
 
 _TOLERANCE = 1e-6
 _NEAR_A_BOUND = 4

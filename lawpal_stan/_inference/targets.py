@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lawpal_stan._engines import Engine, Program, Runnable, available_cores
-from lawpal_stan._engines.cmdstan import CmdStan, Executable
-from lawpal_stan._engines.processes import workspace
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.centring import Centring
 from lawpal_stan._inference.transport import TransportMap
-from lawpal_stan._numerics.filter import Filter
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._stan.native import HEADER, kernel_data, native_code, prior_data
-from lawpal_stan._stan.program import write_program
+from lawpal_stan._stan.engines import Engine, Program, Runnable, available_cores
+from lawpal_stan._stan.engines.cmdstan import CmdStan
+from lawpal_stan._stan.engines.processes import workspace
+from lawpal_stan._stan.programs.native import kernel_data, prior_data
+from lawpal_stan._stan.programs.program import write_program
+from lawpal_stan._stan.shared_sampler import native_sampler
 from lawpal_stan.errors import EngineError, LawpalWarning
 
 
@@ -51,11 +52,6 @@ def prepared_target(filter: Filter, engine: Engine, *, native: bool = True, chai
                 message = f"The model's machine code cannot be used, so the fit goes on in slower plain Stan. {error}"
                 warnings.warn(message, LawpalWarning, stacklevel=2)
         yield target or plain_target(filter, engine)
-
-
-def native_sampler(engine: CmdStan) -> Executable:
-    """The executable that serves every model."""
-    return engine.prepare(Program(native_code(), HEADER, title="the sampler that all models share"))
 
 
 def native_target(filter: Filter, engine: CmdStan, folder: Path, threads: int = 1) -> Target:

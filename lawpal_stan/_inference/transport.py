@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._inference.blocks import SHARED, BlockDiagonal, split_by_group
-from lawpal_stan._problem.timeline import Floats, Ints
 
 MOST_LEADING = 16
 

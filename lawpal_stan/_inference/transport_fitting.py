@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._inference.blocks import BlockDiagonal
 from lawpal_stan._inference.transport import (
     TransportMap,
@@ -13,7 +14,6 @@ from lawpal_stan._inference.transport import (
     unskewed,
     width_features,
 )
-from lawpal_stan._problem.timeline import Floats, Ints
 
 _SKEWS = np.linspace(-0.75, 0.75, 7)
 # Ridge penalties, in draws. The curves and the products share one of the strengths, chosen on held-out draws.

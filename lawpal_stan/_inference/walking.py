@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.progress import Advance, progress
 from lawpal_stan._inference.convergence import MOST_RETRIES, Mixing
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._progress import Advance, progress
 
 #: The optimal acceptance rate, and step in units of the posterior's spread, of Roberts, Gelman and Gilks (1997).
 ACCEPTANCE, _STEP = 0.234, 2.38

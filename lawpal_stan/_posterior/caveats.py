@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.expressions import evaluate
-from lawpal_stan._numerics import faults
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._filter import faults
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._posterior.hidden import is_probability
-from lawpal_stan._problem.timeline import Floats
 from lawpal_stan.errors import option
 
 _NEAR_COMPLETE = 0.9

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.lowering import lower
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
 
 _MOST_WORK = 4e10  # multiplications, which take some seconds
 _FEWEST_DRAWS = 8

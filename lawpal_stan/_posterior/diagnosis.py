@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lawpal_stan._display import Prose, listed
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.display import Prose, listed
 from lawpal_stan._inference.convergence import HIGHEST_R_HAT, LOWEST_ESS, MOST_DIVERGENT
-from lawpal_stan._problem.timeline import Floats
 from lawpal_stan.errors import option
 
 LOWEST_BFMI = 0.3

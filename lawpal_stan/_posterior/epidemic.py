@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.system import State, System
-from lawpal_stan._numerics.filter import Filter
-from lawpal_stan._numerics.hidden_paths import drawn_states, even_deviates, gamma_quantile
-from lawpal_stan._numerics.reproduction import NextGeneration
-from lawpal_stan._numerics.states import States
-from lawpal_stan._numerics.transmission import find_roles
+from lawpal_stan._filter.filter import Filter
+from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, gamma_quantile
+from lawpal_stan._filter.states import States
 from lawpal_stan._posterior.history import History, Part
 from lawpal_stan._posterior.predictive import in_parts
 from lawpal_stan._problem.observations import by_stratum, coordinates
-from lawpal_stan._problem.timeline import Floats
+from lawpal_stan._problem.transmission import find_roles
+from lawpal_stan._simulation.reproduction import NextGeneration
 from lawpal_stan.errors import ModelError
 
 _DRAWS_AT_ONCE = 50  # each brings the filter's whole record and its last covariance

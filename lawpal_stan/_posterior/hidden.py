@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.parts import Stream
-from lawpal_stan._numerics.datasets import filtered_dataset, paths_dataset
-from lawpal_stan._numerics.hidden_paths import drawn_states, even_deviates, gamma_quantile, hidden_paths
+from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, gamma_quantile, hidden_paths
 from lawpal_stan._posterior.history import History
-from lawpal_stan._problem.timeline import Floats
+from lawpal_stan._simulation.datasets import filtered_dataset, paths_dataset
 
 SHARES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 STATISTICS = ("mean", "sd", *(f"{100 * share:g}%" for share in SHARES))

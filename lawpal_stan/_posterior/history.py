@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_stan._kernel.programs import output_groups
-from lawpal_stan._numerics.filter import Filter, Record
-from lawpal_stan._numerics.states import States
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._filter.filter import Filter, Record
+from lawpal_stan._filter.kernel.programs import output_groups
+from lawpal_stan._filter.states import States
 from lawpal_stan._posterior.predictive import in_parts
-from lawpal_stan._problem.timeline import Floats
 
 _COVARIANCES_AT_ONCE, _COVARIANCES_KEPT = 2**20, 2**22
 # The smoother's work is counted in multiplications. A step of the smallest block takes as long as so many.

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from lawpal_stan._families import FAMILIES, Family
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._description.families import FAMILIES, Family
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._posterior.predictive import in_parts
-from lawpal_stan._problem.timeline import Floats
 
 #: The edges of the 90% and 50% intervals, and the median.
 SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)

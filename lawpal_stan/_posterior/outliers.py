@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._posterior.one_step import OneStep, one_step
 from lawpal_stan._problem.places import place_table
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
 
 _FALSE_ALARMS = 0.01  # the chance that a true model has any outlier
 _AFTERMATH = 10  # periods

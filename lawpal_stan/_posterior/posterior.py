@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.seeds import generator
 from lawpal_stan._description.parts import Description
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._posterior import diagnosis
 from lawpal_stan._posterior.caveats import known_caveats
 from lawpal_stan._posterior.covariance_error import covariance_error
@@ -28,8 +30,6 @@ from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.observations import stream_dataset
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.specification import Specification
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._seeds import generator
 from lawpal_stan.errors import LawpalError, suggest
 
 Names = str | Sequence[str] | None
@@ -67,7 +67,7 @@ class Posterior:
         return counting_filter(state_filter(self.problem, self.likelihood))
 
     def summary(self, parameters: Names = None, *, probability: float = 0.9) -> pd.DataFrame:
-        if not 0 < fields.real(probability, "probability") < 1:
+        if not 0 < arguments.real(probability, "probability") < 1:
             raise LawpalError(f"probability: expected a number between 0 and 1, not {probability}.")
         table = summary_table(self.entries(parameters), probability, self.mixing)
         table.attrs["likelihood"] = self.likelihood
@@ -88,7 +88,7 @@ class Posterior:
     def predict(self, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
         problem, size = self.problem, self.problem.observations.counts.size
         draws = self.affordable(_USUAL_DRAWS) if draws is None else draws
-        theta = self.spread(fields.whole(draws, "draws", 1, max(_MOST_PREDICTED // size, 100)))
+        theta = self.spread(arguments.whole(draws, "draws", 1, max(_MOST_PREDICTED // size, 100)))
         counts = predictive_counts(problem, theta, generator(self.seed if seed is None else seed, "predict"))
         return stream_dataset(problem.timeline, counts, ("sample",)).assign_attrs(likelihood=self.likelihood)
 
@@ -98,7 +98,7 @@ class Posterior:
     def reproduction(self, draws: int | None = None, *, smooth: bool = False) -> xr.Dataset:
         if draws is None:
             draws = max(self._state_draws(_USUAL_DRAWS, smooth), _FEWEST_HEADLINES)
-        theta, rng = self.spread(fields.whole(draws, "draws", 1, 100_000)), generator(self.seed, "reproduction")
+        theta, rng = self.spread(arguments.whole(draws, "draws", 1, 100_000)), generator(self.seed, "reproduction")
         numbers = headline_figures(self.filter, theta, rng).drop_vars("depletion")
         through_time = effective_numbers(History(self._smoother if smooth else self.filter, theta, smooth=smooth), rng)
         return numbers.assign(through_time).assign_attrs(likelihood=self.likelihood, smoothed=int(smooth))
@@ -147,7 +147,7 @@ class Posterior:
             return entries(dataset, [name for name in names if name not in deviates] or names)
         every = entries(dataset, names)
         found: dict[str, Floats] = {}
-        for name in fields.several(parameters):
+        for name in arguments.several(parameters):
             if name not in names and name not in every:
                 raise LawpalError(f'parameters: the fit has no "{name}"{suggest(str(name), names)}')
             found |= entries(dataset, [name]) if name in names else {name: every[name]}

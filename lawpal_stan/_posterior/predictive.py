@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lawpal_stan._numerics.simulator import Simulator
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
+from lawpal_stan._simulation.simulator import Simulator
 
 _NUMBERS_IN_A_PART = 2**19
 _SIMULATED_IN_A_PART = 2**21  # Larger, since the simulator pays for each step of each part in Python.

@@ -10,8 +10,8 @@ import os
 
 import xarray as xr
 
+from lawpal_stan._base.files import atomic_path, user_path
 from lawpal_stan._description.files import from_toml
-from lawpal_stan._files import atomic_path, user_path
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.specification import Specification
 from lawpal_stan.errors import LawpalError

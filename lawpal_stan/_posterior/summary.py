@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._posterior.tree import DRAWS
-from lawpal_stan._problem.timeline import Floats
 
 
 def entries(group: xr.Dataset, names: Iterable[str]) -> dict[str, Floats]:

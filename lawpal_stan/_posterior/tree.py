@@ -14,14 +14,14 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.seeds import generator
 from lawpal_stan._description.expressions import evaluate
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.draws import Draws
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._posterior.predictive import in_parts, predictive_counts
 from lawpal_stan._problem.observations import stream_dataset
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
-from lawpal_stan._seeds import generator
 from lawpal_stan.errors import LawpalWarning
 
 DRAWS = ("chain", "draw")

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.expressions import evaluate
 from lawpal_stan._description.parts import Description, Flow, Stream
 from lawpal_stan._description.system import STEP
 from lawpal_stan._problem.observations import Observations
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
 from lawpal_stan.errors import DataError
 
 

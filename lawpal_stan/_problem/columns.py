@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._counts.counts import Counts
-from lawpal_stan._counts.remarks import names
+from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._data.counts import Counts
+from lawpal_stan._data.remarks import names
 from lawpal_stan._description.parts import Description, Stream
 from lawpal_stan._problem.frames import Given
 from lawpal_stan._problem.gaps import suspected_sums
-from lawpal_stan._problem.timeline import Floats, Ints
 from lawpal_stan.errors import DataError, LawpalWarning, option, suggest, worded
 
 ORDINAL_OF_1970 = 719_163  # The reader counts days from there.

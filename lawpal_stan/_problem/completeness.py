@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.expressions import evaluate
 from lawpal_stan._description.system import completeness as completeness_tree
-from lawpal_stan._problem.timeline import Floats, Timeline
+from lawpal_stan._problem.timeline import Timeline
 
 _SLIGHT = 0.005  # Counts that are revised never quite settle.
 

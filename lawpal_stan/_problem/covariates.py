@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._counts.covariates import Covariates
-from lawpal_stan._counts.remarks import names
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._data.covariates import Covariates
+from lawpal_stan._data.remarks import names
 from lawpal_stan._description.parts import Covariate, Description
 from lawpal_stan._problem.columns import ORDINAL_OF_1970, Column, day_number, of_strata, period_label
 from lawpal_stan._problem.frames import Given, checked_tables, side_columns
-from lawpal_stan._problem.timeline import Floats, Timeline, lead_days
+from lawpal_stan._problem.timeline import Timeline, lead_days
 from lawpal_stan.errors import DataError, LawpalWarning, suggest
 
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.parts import Effect
-from lawpal_stan._problem.timeline import Floats, Ints, Timeline
+from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")

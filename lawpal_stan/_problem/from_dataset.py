@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lawpal_stan._counts.remarks import names
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._data.remarks import names
 from lawpal_stan._description.parts import Description
 from lawpal_stan._problem.columns import day_number
 from lawpal_stan._problem.observations import Observations, completeness_names
 from lawpal_stan._problem.support import checked_support
-from lawpal_stan._problem.timeline import Completeness, Floats, Timeline, lead_days
+from lawpal_stan._problem.timeline import Completeness, Timeline, lead_days
 from lawpal_stan.errors import DataError
 
 

@@ -6,7 +6,7 @@ then is the size of the counts.
 
 import numpy as np
 
-from lawpal_stan._problem.timeline import Floats, Ints
+from lawpal_stan._base.arrays import Floats, Ints
 
 # Logs of likelihood ratios. The first is low, since a needless warning costs less than a sum fitted as one day.
 _SUSPECT_TOGETHER, _SUSPECT_ALONE = 1, 5

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.parts import Description, Parameter
 from lawpal_stan._description.priors import Prior, PriorRow
 from lawpal_stan._problem.effects import WEEKDAYS, Basis
-from lawpal_stan._problem.timeline import Floats
 
 Values = dict[str, Floats]
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.parts import Description, Stream
 from lawpal_stan._description.system import revision_symbols
 from lawpal_stan._problem.columns import day_number
-from lawpal_stan._problem.timeline import Floats, Ints, Timeline
+from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError
 
 #: In arrays of whole numbers, where there is no count to score.

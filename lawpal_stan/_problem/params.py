@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description import fields
 from lawpal_stan._description.parts import CONTACT_ENTRIES, Parameter
 from lawpal_stan._description.ranges import check_values
 from lawpal_stan._problem.layout import Layout, Values
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._problem.timeline import Floats
 from lawpal_stan.errors import ModelError, suggest
 
 
@@ -55,7 +56,7 @@ def _unlabelled(layout: Layout, name: str, value: Any) -> Any:
         part = fields.in_order(part, layout.coords[dims[0]], place)
         return [ordered(item, dims[1:]) for item in part] if isinstance(part, list) else part
 
-    return ordered(fields.plain(value, place), dims)
+    return ordered(arguments.plain(value, place), dims)
 
 
 def _numbers(name: Any, value: Any) -> Floats:

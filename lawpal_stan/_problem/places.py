@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
 from lawpal_stan._problem.observations import Observations
 from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError, suggest
@@ -80,9 +80,9 @@ def _named(timeline: Timeline, name: Any) -> np.ndarray:
 
 def _period(timeline: Timeline, when: Any) -> int:
     if timeline.dated:
-        return timeline.day_of(fields.date(fields.plain(when, "leave_out"), "leave_out")) // timeline.period_days
+        return timeline.day_of(arguments.date(arguments.plain(when, "leave_out"), "leave_out")) // timeline.period_days
     if not (isinstance(when, numbers.Integral) or re.fullmatch(r"-?\d{1,9}", str(when))):
-        raise DataError(f"leave_out: the counts have no dates, so give a period's number, not {fields.shown(when)}.")
+        raise DataError(f"leave_out: the counts have no dates, so give a period's number, not {arguments.shown(when)}.")
     return int(when) - int(timeline.first)
 
 

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.parts import CONTACT_ENTRIES, Description
 from lawpal_stan._description.system import POPULATION, STEP
 from lawpal_stan._problem.effects import Basis, basis
 from lawpal_stan._problem.layout import Layout, Values
 from lawpal_stan._problem.observations import Observations
-from lawpal_stan._problem.timeline import Floats, Ints, Timeline
+from lawpal_stan._problem.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)

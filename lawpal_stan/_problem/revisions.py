@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._problem.observations import Observations
-from lawpal_stan._problem.timeline import Completeness, Floats, Ints
+from lawpal_stan._problem.timeline import Completeness
 from lawpal_stan.errors import DataError
 
 _HALF_LIFE_WEEKS = 6.5

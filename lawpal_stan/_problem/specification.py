@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from lawpal_stan._description import fields, files
+from lawpal_stan._base import arguments
+from lawpal_stan._description import files
 from lawpal_stan._description.ranges import check_ranges
 from lawpal_stan._description.reading import read
 from lawpal_stan._problem.alignment import observe
@@ -27,7 +28,7 @@ class Specification:
     """What lies behind a `Model`. Treat `keys` as read-only."""
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
-        self.keys: dict[str, Any] = fields.plain(keys)
+        self.keys: dict[str, Any] = arguments.plain(keys)
         self.description = read(self.keys)
         self.keys.pop("format", None)
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.parts import Stream
-from lawpal_stan._problem.timeline import Floats, Timeline
+from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError
 
 

@@ -17,15 +17,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.calendars import covered
 from lawpal_stan._description.delays import Delay
 from lawpal_stan._description.parser import DATE_PREFIX
 from lawpal_stan._description.parts import DAY_OF_YEAR, YEAR, Description, Effect, StateEffect, tested_symbol
 from lawpal_stan._description.system import FIRST_STEP, NEW_DAY, arrival_symbol, completeness_symbol, revision_symbols
 from lawpal_stan.errors import DataError, option
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 
 MAX_STEPS = 100_000
 

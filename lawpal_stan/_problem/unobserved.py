@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._description import fields
+from lawpal_stan._base import arguments
 from lawpal_stan._description.parts import Description
 from lawpal_stan._problem.columns import check_dating
 from lawpal_stan._problem.covariates import by_day, from_the_start, given_covariates
@@ -26,11 +26,11 @@ def unobserved(
     start = start if start is not None else model.start
     given = by_day(model, given_covariates(model, covariates, dated=start is not None))
     if start is not None:
-        first = pd.Timestamp(fields.date(fields.plain(start, "start"), "start"))
+        first = pd.Timestamp(arguments.date(arguments.plain(start, "start"), "start"))
     else:
         dates = [column.first for name, column in given.items() if column.dated and name in model.covariates]
         first = max(dates) + pd.Timedelta(days=model.lead_in) if dates else 1
-    periods = fields.whole(periods, "periods", 1, MAX_STEPS)
+    periods = arguments.whole(periods, "periods", 1, MAX_STEPS)
     days = 1 if period_days == "month" else _period_days(model, period_days)
     check_dating(isinstance(first, pd.Timestamp), list(given.values()))
     daily = from_the_start(model, first, days, given)
@@ -50,7 +50,7 @@ def unobserved(
 def _period_days(model: Description, asked: Any) -> int:
     windows = [stream.window or 1 for stream in model.streams]
     usual = math.lcm(math.gcd(*windows), Fraction(model.step).limit_denominator(1000).numerator)
-    days = fields.whole(usual if asked is None else asked, "period_days", 1, 366)
+    days = arguments.whole(usual if asked is None else asked, "period_days", 1, 366)
     if any(window % days for window in windows if window > 1):
         raise DataError(f"period_days: {days} does not divide the window of every stream.")
     return days

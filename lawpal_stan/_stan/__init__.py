@@ -1,1 +1,1 @@
-"""Writing a model as a Stan program, with the data that the program takes."""
+"""All that concerns Stan: writing programs, running them, and installing CmdStan."""

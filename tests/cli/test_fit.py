@@ -13,7 +13,7 @@ import lawpal_stan as lp
 from lawpal_stan._cli import main
 from lawpal_stan._cli.inputs import read_for
 from lawpal_stan._inference import methods
-from lawpal_stan._report import sections
+from lawpal_stan._views.report import sections
 from tests.examples import EXAMPLES, MOBILITY
 from tests.fits import scattered
 

@@ -5,7 +5,7 @@ import pytest
 
 from lawpal_stan._cli import main
 from tests.fits import example_fit
-from tests.scoring.arrivals import COUNTS, exact_fit
+from tests.studies.scoring.arrivals import COUNTS, exact_fit
 
 
 @pytest.fixture(scope="module")

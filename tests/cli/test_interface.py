@@ -51,7 +51,9 @@ def is_docstring(node):
 
 
 def test_the_checks_find_what_they_look_for():
-    assert len(list(private_names("from lawpal_stan._files import a\nimport lawpal_stan._fit\nfit._posterior"))) == 3
+    assert (
+        len(list(private_names("from lawpal_stan._base.files import a\nimport lawpal_stan._fit\nfit._posterior"))) == 3
+    )
     source = """f('Use method="particle".', f"Try draws={n}.", "Raise `warmup`.", worded(python="See diagnose()."))"""
     assert len(list(python_spellings(source))) == 3
 

@@ -57,7 +57,7 @@ def test_ctrl_c(lawpal, monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lawpal_stan._counts.read_counts", interrupt)
+    monkeypatch.setattr("lawpal_stan._data.read_counts", interrupt)
     assert lawpal("read", "-")[0] == 130
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from lawpal_stan._description.lowering import lower
+from lawpal_stan._filter.states import States
 from lawpal_stan._forecast.state import Kind, correlated, draw_state
-from lawpal_stan._numerics.states import States
 from tests.examples import example
 
 N = 100_000

@@ -5,7 +5,7 @@ from scipy import special
 import lawpal_stan as lp
 from lawpal_stan._inference.laplace import sample_laplace
 from lawpal_stan._inference.settings import Settings
-from tests.scoring.arrivals import arrivals
+from tests.studies.scoring.arrivals import arrivals
 
 pytestmark = pytest.mark.sampling
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import lawpal_stan as lp
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._filter.filter import Filter
 from tests.examples import EXAMPLES, RATE, example
 
 pytestmark = pytest.mark.filterwarnings("error")

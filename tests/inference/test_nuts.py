@@ -9,14 +9,14 @@ import pytest
 from scipy import stats
 
 import lawpal_stan as lp
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference import long_fits, nuts
 from lawpal_stan._inference.chains import Stage
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._problem.params import read_params
 
 pytestmark = pytest.mark.sampling
 
-REFERENCE = pd.read_csv(Path(__file__).parents[1] / "data" / "swiss_posterior.csv", index_col=[0, 1])
+REFERENCE = pd.read_csv(Path(__file__).parents[1] / "reference" / "swiss_posterior.csv", index_col=[0, 1])
 SHORT = {"warmup": 100, "draws": 100, "engine": "embedded", "progress": False}
 
 # Arrivals that are all counted are Poisson, so a gamma prior on their rate has a gamma posterior.

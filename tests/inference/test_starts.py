@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import lawpal_stan as lp
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.starts import find_starts
-from lawpal_stan._numerics.filter import Filter
 from tests.examples import example
 from tests.inference.test_maximum import COUNTS, arrivals
 

@@ -10,15 +10,15 @@ from scipy import stats
 
 import lawpal_stan as lp
 from lawpal_stan._description.priors import FAMILIES
-from lawpal_stan._engines import NutsSettings, choose_engine
-from lawpal_stan._engines.toolchain import find_toolchain
+from lawpal_stan._filter.filter import Filter
+from lawpal_stan._filter.kernel import MachineCode
 from lawpal_stan._inference import targets
 from lawpal_stan._inference.centring import Centring
 from lawpal_stan._inference.targets import prepared_target
 from lawpal_stan._inference.transport_fitting import fit_map
-from lawpal_stan._kernel import MachineCode
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._problem.params import read_params
+from lawpal_stan._stan.engines import NutsSettings, choose_engine
+from lawpal_stan._stan.engines.toolchain import find_toolchain
 from tests.examples import EXAMPLES
 from tests.inference.test_nuts import ARRIVALS, COUNTS
 from tests.inference.test_transport import banana, standard

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from lawpal_stan._engines import Program, log_density
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference import blocks
 from lawpal_stan._inference.centring import Centring
 from lawpal_stan._inference.targets import Target
 from lawpal_stan._inference.transport import TransportMap
 from lawpal_stan._inference.transport_fitting import fit_map
-from lawpal_stan._numerics.filter import Filter
 from lawpal_stan._problem.params import read_params
-from lawpal_stan._stan.program import write_program
+from lawpal_stan._stan.engines import Program, log_density
+from lawpal_stan._stan.programs.program import write_program
 from tests.examples import EXAMPLES
 
 

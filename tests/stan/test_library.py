@@ -13,7 +13,7 @@ from scipy import stats
 from tests.stan.library import FUNCTIONS, INCLUDE, function
 
 ROOT = Path(__file__).parents[2]
-TABLE = pd.read_csv(ROOT / "tests" / "data" / "step.csv")
+TABLE = pd.read_csv(ROOT / "tests" / "reference" / "step.csv")
 ROWS = TABLE[["y", "Lambda", "mu", "sigma"]].to_dict("records")
 
 

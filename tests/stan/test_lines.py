@@ -1,6 +1,6 @@
 """Long statements are wrapped, and mean what they meant."""
 
-from lawpal_stan._stan.lines import Lines
+from lawpal_stan._stan.programs.lines import Lines
 
 
 def test_a_long_statement_breaks_outside_its_brackets_and_below_its_comment():

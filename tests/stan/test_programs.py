@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import lawpal_stan as lp
-from lawpal_stan._engines import Program, choose_engine
-from lawpal_stan._engines.toolchain import find_toolchain
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._problem.params import read_params
-from lawpal_stan._stan.program import write_program
+from lawpal_stan._stan.engines import Program, choose_engine
+from lawpal_stan._stan.engines.toolchain import find_toolchain
+from lawpal_stan._stan.programs.program import write_program
 from tests.stan.models import FIXED, HOSTILE_MIXTURE, HOSTILE_POISSON, HOSTILE_STRATA, for_random_seeds, random_example
 from tests.stan.noisy import NOISY
 

@@ -8,8 +8,8 @@ import pytest
 import stanli
 
 from lawpal_stan._description.expressions import Evaluator, symbol
-from lawpal_stan._families import FAMILIES
-from tests.families.test_families import CASES, LEVELS, log_density
+from lawpal_stan._description.families import FAMILIES
+from tests.description.families.test_families import CASES, LEVELS, log_density
 from tests.stan.library import FUNCTIONS, INCLUDE
 
 STEPS = {step: (name, dispersed) for name, family in FAMILIES.items() for dispersed, step in enumerate(family.stan)}

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import lawpal_stan as lp
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._filter.filter import Filter
 
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from lawpal_stan._engines import Program, choose_engine
+from lawpal_stan._stan.engines import Program, choose_engine
 
 BENCHMARKS = Path(__file__).parents[2] / "workflows" / "benchmarks"
 

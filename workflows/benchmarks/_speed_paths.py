@@ -15,9 +15,9 @@ import numpy as np
 from _speed_cases import CASES, Case
 from arviz_stats.base import array_stats
 
-from lawpal_stan._engines import NutsSettings, Program, choose_engine
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.targets import Target, prepared_target
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._stan.engines import NutsSettings, Program, choose_engine
 
 HERE = Path(__file__).parent
 ENOUGH_DRAWS = 400

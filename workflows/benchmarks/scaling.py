@@ -21,11 +21,12 @@ import pandas as pd
 import psutil
 
 import lawpal_stan as lp
-from lawpal_stan._engines import Engine, choose_engine
-from lawpal_stan._engines.cmdstan import CmdStan
-from lawpal_stan._inference.targets import native_sampler, prepared_target
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._filter.filter import Filter
+from lawpal_stan._inference.targets import prepared_target
 from lawpal_stan._problem.params import read_params
+from lawpal_stan._stan.engines import Engine, choose_engine
+from lawpal_stan._stan.engines.cmdstan import CmdStan
+from lawpal_stan._stan.shared_sampler import native_sampler
 
 sys.path.append(str(Path(__file__).parents[1]))
 from _shared import parse_options, show

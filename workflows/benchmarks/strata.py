@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import lawpal_stan as lp
-from lawpal_stan._numerics.filter import Filter
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._problem.params import read_params
 
 WORKFLOWS = Path(__file__).parents[1]

@@ -1,0 +1,119 @@
+"""Counts with the mean `reporting` × events: Poisson, or with a further factor ξ ~ gamma(size, size).
+
+The events are taken to be gamma, with the shape a and the scale θ. Given ξ, that is conjugate to the count.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lawpal_stan._description.expressions import TINY, Expr, nodes, select
+from lawpal_stan._description.families.binomial import negative_binomial_cdf
+from lawpal_stan._description.families.family import Family, Update, regression
+from lawpal_stan._description.families.special import (
+    LOG_2PI,
+    expm1,
+    integral,
+    lgamma,
+    log,
+    log1p,
+    log_rising,
+    maximum,
+    minimum,
+    sqrt,
+    stirling_error,
+    xlogy,
+)
+
+_LEAST_SCALE = 1e-6  # keeps the shape finite where the filter is sure of the events
+_MOST_SIZE = 1e14  # Beyond it counts are Poisson, and the nodes could not be told apart.
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+
+
+def _gamma(Lambda: Expr, V: Expr) -> tuple[Expr, Expr, Expr]:
+    """The mean, kept above zero so that a count after years of none is possible; the shape; and the scale."""
+    mean = maximum(Lambda, 0) + TINY
+    theta = maximum(V, 0) / mean + _LEAST_SCALE
+    return mean, mean / theta, theta
+
+
+def _update_poisson(y: Expr, Lambda: Expr, V: Expr, reporting: Expr) -> Update:
+    mean, a, theta = _gamma(Lambda, V)
+    c = reporting * theta
+    log_p = log_rising(a, y, c) - lgamma(y + 1) - (a + y) * log1p(c)
+    scale = theta / (1 + c)
+    return regression(log_p, mean, mean * theta, (a + y) * scale, (a + y) * scale**2, reporting)
+
+
+def _update(y: Expr, Lambda: Expr, V: Expr, reporting: Expr, size: Expr) -> Update:
+    """Gauss–Hermite over u = log ξ, with the nodes skewed as the log of a gamma is."""
+    (mean, a, theta), k = _gamma(Lambda, V), minimum(size, _MOST_SIZE)
+    c = reporting * theta
+    b = k + (a - k) * c
+    root = sqrt(b**2 + 4 * k * c * (k + y))
+    mode = select(b, 2 * (k + y) / (root + b), (root - b) / (2 * k * c))
+    width = 1 / sqrt(k * mode + (a + y) * c * mode / (1 + c * mode) ** 2)
+
+    z = width * nodes(_NODES)
+    hyperbola = sqrt(z**2 + 4)
+    rise, fall = 0.5 * (hyperbola + z), (0.5 * (hyperbola - z)) ** 2
+    u = log(mode * rise) + 0.5 * (1 - fall)
+    excess = expm1(u)  # For a large size u is tiny, and k would magnify the rounding of ξ.
+    xi = 1 + excess
+    log_integrand = y * u + k * (u - excess) - (a + y) * log1p(c * xi)
+    over_xi = integral(log_integrand, nodes(_WEIGHTS * np.exp(_NODES**2 / 2)) * (1 + fall) / hyperbola, width)
+
+    normalizer = 0.5 * (log(k) - LOG_2PI) - stirling_error(k)
+    log_p = over_xi.log_value + normalizer + log_rising(a, y, c) - lgamma(y + 1)
+    scale, scale_variance = over_xi.moments(theta / (1 + c * xi))
+    variance_given = (a + y) * (scale**2 + (a + y + 1) * scale_variance)
+    mean_xi, variance_xi = over_xi.moments(xi)
+    own = reporting * mean_xi, reporting * sqrt(variance_xi)
+    return regression(log_p, mean, mean * theta, (a + y) * scale, variance_given, *own)
+
+
+def _log_probability(y: Expr, events: Expr, reporting: Expr, size: Expr | None = None) -> Expr:
+    mean = reporting * events
+    beyond = -mean if size is None else log_rising(size, y, 1 / size) - (size + y) * log1p(mean / size)
+    return xlogy(y, mean) + beyond - lgamma(y + 1)
+
+
+def _draw(rng: np.random.Generator, events: Any, reporting: Any, size: Any = None) -> Any:
+    xi = 1 if size is None else rng.gamma(size, 1 / size, np.shape(events))
+    return rng.poisson(np.minimum(reporting * events * xi, 1e17))
+
+
+def _cdf(y: Any, Lambda: Any, V: Any, level: Any, reporting: Any, size: Any = None) -> Any:
+    """The count's mean is a product of two gammas. The narrower is taken at `level`, and the wider exactly."""
+    mean = np.maximum(Lambda, 0) + TINY
+    shape = mean / (np.maximum(V, 0) / mean + _LEAST_SCALE)
+    if size is not None:
+        narrow, shape = np.maximum(shape, size), np.minimum(shape, size)
+        mean = mean * special.gammaincinv(narrow, level) / narrow
+    return negative_binomial_cdf(y, shape, reporting * mean / shape)
+
+
+POISSON = Family(
+    signal="events",
+    support="count",
+    arguments=("reporting",),
+    optional=None,
+    stan=("lawpal_poisson_step",),
+    update=_update_poisson,
+    log_probability=_log_probability,
+    draw=_draw,
+    cdf=_cdf,
+)
+
+NEGATIVE_BINOMIAL = Family(
+    signal="events",
+    support="count",
+    arguments=("reporting", "size"),
+    optional=None,
+    stan=("lawpal_negative_binomial_step",),
+    update=_update,
+    log_probability=_log_probability,
+    draw=_draw,
+    cdf=_cdf,
+)

@@ -1,0 +1,112 @@
+"""What is installed, whether it works, and what to do if it does not."""
+
+import platform
+import tempfile
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Literal
+
+import numpy as np
+
+from lawpal_stan._base.environment import available_cores, cache_folder, offline
+from lawpal_stan._filter.filter import Filter
+from lawpal_stan._inference.targets import native_target, plain_target
+from lawpal_stan._problem.specification import Specification
+from lawpal_stan._stan.engines.cmdstan import CmdStan
+from lawpal_stan._stan.engines.embedded import Embedded
+from lawpal_stan._stan.engines.interface import Engine
+from lawpal_stan._stan.engines.processes import workspace
+from lawpal_stan._stan.engines.toolchain import find_toolchain
+from lawpal_stan.errors import EngineError
+
+# Arrivals that are all counted are Poisson. So the posterior of their rate is gamma(8, 4), and at a rate of 1 the
+# gradient by its log is 8 − 4.
+_TRIAL = {
+    "population": 10,
+    "likelihood": "pal",
+    "flows": {"I -> R": 1, "-> I": "rate"},
+    "observe": {"cases": {"flow": "-> I", "reporting": 1}},
+    "parameters": {"rate": "gamma(2, 1)"},
+}
+_COUNTS, _GRADIENT = [3, 1, 2], 4
+
+
+@dataclass(frozen=True)
+class _Finding:
+    subject: str
+    status: Literal["ok", "advice", "broken"]
+    detail: str
+
+
+class Checkup:
+    """The result of `doctor()`. Print it; `ok` is false if something needs repair."""
+
+    def __init__(self, findings: list[_Finding]) -> None:
+        self._findings = findings
+
+    @property
+    def ok(self) -> bool:
+        return all(finding.status != "broken" for finding in self._findings)
+
+    def __repr__(self) -> str:
+        rows = (f"{finding.status:8}{finding.subject:17}{finding.detail}" for finding in self._findings)
+        return "\n".join(row.replace("\n", "\n" + " " * 25) for row in rows)
+
+
+def doctor() -> Checkup:
+    """Check the installation, by running a small model on each engine as a fit would.
+
+    Returns:
+        A line each for the versions, the engines, the cache and the cores. Its `ok` is false if one needs repair.
+
+    Example:
+        >>> lp.doctor().ok
+        True
+    """
+    return Checkup([_versions(), _try_engine("Embedded engine", Embedded(), "stanli"), _cmdstan(), _cache(), _cores()])
+
+
+def _versions() -> _Finding:
+    detail = f"{version('lawpal-stan')} on Python {platform.python_version()}, ArviZ {version('arviz-base')}"
+    return _Finding("lawpal-stan", "ok", detail + (", offline" if offline() else ""))
+
+
+def _cmdstan() -> _Finding:
+    try:
+        toolchain = find_toolchain()
+    except EngineError as error:
+        return _Finding("CmdStan", "advice", f"{error}\nUntil then, fits run on the embedded engine.")
+    return _try_engine("CmdStan", CmdStan(toolchain), f"{toolchain.folder}, {toolchain.compiler_version}")
+
+
+def _try_engine(subject: str, engine: Engine, origin: str) -> _Finding:
+    try:
+        filter = Filter(Specification(_TRIAL).problem(_COUNTS))
+        with workspace() as work:
+            if isinstance(engine, CmdStan):
+                target = native_target(filter, engine, work.folder)
+            else:
+                target = plain_target(filter, engine)
+            _, gradient = target.runnable.value_and_gradient(target.unmapped, {"free": [0.0]})
+    except EngineError as error:
+        return _Finding(subject, "broken", f"{engine.version} ({origin})\n{error}")
+    if not np.allclose(gradient, _GRADIENT):
+        return _Finding(subject, "broken", f"{engine.version} ({origin}) computes a wrong gradient. Install it again.")
+    return _Finding(subject, "ok", f"{engine.version} ({origin})")
+
+
+def _cache() -> _Finding:
+    folder = cache_folder()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        return _Finding("Cache", "broken", f"{folder}: {error.strerror}. Set LAWPAL_CACHE to a writable folder.")
+    return _Finding("Cache", "ok", f"{folder}, which is safe to delete")
+
+
+def _cores() -> _Finding:
+    try:
+        return _Finding("Cores", "ok", str(available_cores()))
+    except EngineError as error:
+        return _Finding("Cores", "broken", str(error))

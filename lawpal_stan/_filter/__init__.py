@@ -1,0 +1,1 @@
+"""The approximate likelihood as fast code: the traced filter, its compiler, and the smoother."""

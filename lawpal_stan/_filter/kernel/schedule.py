@@ -1,0 +1,74 @@
+"""The counts and their windows as symbols, beside those that the problem knows. A user's name has no "#"."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._description.system import StreamModel, System
+from lawpal_stan._problem.problem import Problem
+
+PERIOD, PERIOD_OPENS, PERIOD_CLOSES, SYMMETRISE = "##period", "##period opens", "##period closes", "##symmetrise"
+
+_SYMMETRISE_EVERY = 16
+
+
+def window_opens(stream: StreamModel) -> str:
+    return f"#{stream.name} opens"
+
+
+def observed(stream: StreamModel) -> str:
+    return f"#{stream.name} observed"
+
+
+def present(stream: StreamModel) -> str:
+    return f"#{stream.name} present"
+
+
+def window_closes(stream: StreamModel) -> str:
+    return f"#{stream.name} closes"
+
+
+@dataclass(frozen=True)
+class Data:
+    """All that a traced program needs, apart from the estimated parameters."""
+
+    problem: Problem
+    system: System
+    overrides: Mapping[str, Floats]  # other values for symbols that the problem knows
+
+    @property
+    def n_steps(self) -> int:
+        return self.problem.timeline.n_steps
+
+    @cached_property
+    def symbols(self) -> dict[str, Floats]:
+        """On (step or 1, stratum or 1)."""
+        timeline, layout, n_strata = self.problem.timeline, self.problem.layout, self.problem.model.n_strata
+        periods, steps = timeline.period_of_step, np.arange(timeline.n_steps)
+        by_step = {
+            PERIOD: np.maximum(periods, 0),
+            PERIOD_OPENS: np.diff(periods, prepend=periods[0] - 1),
+            PERIOD_CLOSES: np.diff(periods, append=periods[-1] + 1) * (periods >= 0),
+            SYMMETRISE: steps % _SYMMETRISE_EVERY == 0,
+        }
+        symbols = {name: value[0] for name, value in {**self.problem.known, **self.overrides}.items()}
+        for number, stream in enumerate(self.system.streams):
+            by_step |= {
+                window_opens(stream): timeline.opens[:, number],
+                window_closes(stream): timeline.closes[:, number],
+            }
+            values = self.problem.observations.counts[by_step[PERIOD], number]
+            symbols[present(stream)] = timeline.closes[:, [number]] & ~np.isnan(values)
+            symbols[observed(stream)] = np.nan_to_num(values, nan=1)
+        for parameter in self.problem.model.estimated:
+            at = layout.slices[parameter.name]
+            each = (at.stop - at.start) // n_strata * (parameter.dims[:1] == ("stratum",))
+            symbols[first_entry(parameter.name)] = at.start + each * np.arange(n_strata)[None]
+        return symbols | {name: value[:, None].astype(float) for name, value in by_step.items()}
+
+
+def first_entry(parameter: str) -> str:
+    return f"#{parameter} at"

@@ -1,0 +1,97 @@
+"""What a model says at one set of parameters, as a user gives them."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lawpal_stan._base import arguments
+from lawpal_stan._filter.faults import excessive_noise, spare_doses, why_impossible
+from lawpal_stan._filter.filter import Filter
+from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, hidden_paths
+from lawpal_stan._problem.params import read_params
+from lawpal_stan._problem.problem import Problem
+from lawpal_stan._problem.transmission import find_roles
+from lawpal_stan._simulation.datasets import filtered_dataset, paths_dataset, simulated_dataset
+from lawpal_stan._simulation.reproduction import NextGeneration
+from lawpal_stan._simulation.simulator import Simulator
+from lawpal_stan.errors import LawpalWarning, ModelError
+
+_MOST_SIMULATED = 10**9  # numbers in one result
+_MOST_DRAWN = 2 * 10**6
+_MOMENTS = {"": xr.DataArray.mean, "_sd": xr.DataArray.std}
+
+
+def log_likelihood(problem: Problem, params: Mapping[str, Any]) -> float:
+    filter, symbols = Filter(problem), problem.symbols(read_params(problem, params))
+    total = float(filter.pointwise(symbols).sum())
+    _warn(excessive_noise(problem, symbols) if np.isfinite(total) else [why_impossible(filter, symbols)])
+    return total
+
+
+def hidden_state(problem: Problem, params: Mapping[str, Any], *, smooth: bool) -> xr.Dataset:
+    symbols, filter = problem.symbols(read_params(problem, params)), Filter(problem, "moments" if smooth else None)
+    record = filter.record(symbols, smooth=smooth)
+    _warn([*excessive_noise(problem, symbols), *spare_doses(problem, symbols, record.outputs[..., 0])])
+    states = filtered_dataset(problem, record, "sample")
+    whole = paths_dataset(problem, symbols, "sample").assign(states).assign_coords(states.coords).squeeze("sample")
+    return whole.assign(_hidden_paths(filter, symbols, smooth)).assign_attrs(likelihood=filter.likelihood)
+
+
+def _hidden_paths(filter: Filter, symbols: Mapping[str, Any], smooth: bool) -> dict[str, xr.DataArray]:
+    """The mean and sd of each. A define can be any function of the effects, so those come from evenly spread draws."""
+    problem, model = filter.problem, filter.problem.model
+    if not model.hidden_paths:
+        return {}
+    n = int(np.clip(_MOST_DRAWN // (problem.timeline.n_periods * model.n_strata), 16, 1_000))
+    deviates = even_deviates(n, len(model.state_effects), np.random.default_rng(0))
+    deviates = deviates @ np.linalg.inv(np.linalg.cholesky(deviates.T @ deviates / n)).T  # exact in two moments
+    effects = drawn_states(filter.system, filter.states(symbols, smooth=smooth), (), deviates[:, None])
+    paths = hidden_paths(problem, symbols, effects)
+    return {f"{name}{end}": of(paths[name], "sample") for name in paths for end, of in _MOMENTS.items()}
+
+
+def simulated(problem: Problem, params: Mapping[str, Any], replicates: int, rng: np.random.Generator) -> xr.Dataset:
+    simulator = Simulator(problem)
+    most = _MOST_SIMULATED // (problem.observations.counts.size * len(simulator.system.states))
+    replicates = arguments.whole(replicates, "replicates", 1, max(most, 1))
+    symbols = problem.symbols(read_params(problem, params, batch=replicates, rng=rng))
+    drawn = simulator.run(symbols, rng, batch=replicates, outputs=True)
+    _warn(spare_doses(problem, symbols, drawn.outputs))
+    runs = simulated_dataset(problem.timeline, drawn, "replicate")
+    paths = paths_dataset(problem, symbols, "replicate", replicates)
+    if carried := [state.name for state in simulator.system.states if state.effect]:
+        effects = dict(zip(carried, np.moveaxis(drawn.effects, 2, 0), strict=True))
+        paths = paths.assign(hidden_paths(problem, symbols, effects).rename(sample="replicate"))
+    return runs.assign({name: path for name, path in paths.items() if name not in runs})
+
+
+def reproduction_number(problem: Problem, params: Mapping[str, Any], over: str | None = None) -> float:
+    symbols, timeline = problem.symbols(read_params(problem, params)), problem.timeline
+    if over not in (None, "first_day", "year"):
+        raise ModelError(f'over: expected "first_day" or "year", not {arguments.shown(over)}.')
+    generations = NextGeneration(problem, find_roles(problem, symbols))
+    first = float(generations.basic(symbols)[0])
+    if over == "first_day" or (yearly := generations.yearly_mean(symbols)) is None:
+        return first
+    days = generations.averaged_days
+    span = "the first year" if days == 365 else f"the {days} days that the covariates cover"
+    if over is None:
+        _warn(
+            [
+                f"The model is seasonal. R₀ is {first:.3g} at the rates of its first day, "
+                f"{timeline.day_label(-timeline.lead_days)}, which is the result. Its mean over {span} is "
+                f'{yearly[0]:.3g}. Choose with over="first_day" or over="year".'
+            ]
+        )
+        return first
+    _warn([f"This is the mean over {span}, and not over a year."] if days < 365 else [])
+    return float(yearly[0])
+
+
+def _warn(messages: Iterable[str | None]) -> None:
+    for message in messages:
+        if message:
+            warnings.warn(message, LawpalWarning, stacklevel=4)

@@ -1,0 +1,155 @@
+"""Whether a fit's one-step predictions are calibrated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from arviz_stats.ecdf_utils import ecdf_pit
+from scipy import special
+
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.display import Prose
+from lawpal_stan._posterior.checks.finding import Finding
+from lawpal_stan._posterior.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_ENVELOPE = 0.99
+_SLIGHT_CORRELATION = 0.1  # Among many thousands of counts, less than this would be significant but harmless.
+_FEWEST_COUNTS, _MOST_IN_ENVELOPE = 10, 1_000
+
+CALIBRATED = "calibrated"
+
+_ADVICE = {
+    "too narrow": "The counts vary more than the model allows: add noise to reporting or to transmission.",
+    "too wide": "The counts vary less than the model expects: narrow the priors of its noise, or remove some.",
+    "too low": "The counts tend to lie above their predictions: check the priors and the initial state.",
+    "too high": "The counts tend to lie below their predictions: check the priors and the initial state.",
+    "wrong in runs": "Neighbouring counts miss on the same side: try a weekday effect, or changing transmission.",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OneStepCalibration(Prose):
+    """Where each count fell in its prediction from the counts before it. A true model makes that uniform.
+
+    Get one from `Fit.one_step_calibration`.
+
+    Example:
+        >>> fit.one_step_calibration().table["verdict"]["cases"]
+        'calibrated'
+    """
+
+    #: The probability integral transform (PIT) of each count, by stream, time and any stratum.
+    pit: pd.Series
+    #: By stream: the shares of counts in their 50% and 90% intervals, the PIT's autocorrelation, and a verdict.
+    table: pd.DataFrame
+
+    @property
+    def ok(self) -> bool:
+        """Whether no stream is badly calibrated."""
+        return bool(self.table["verdict"].isin([CALIBRATED, "too few counts"]).all())
+
+    def __str__(self) -> str:
+        return "\n".join(
+            f"One-step predictions of {row.Index}: {row.verdict}. Their 90% intervals hold {row.cover_90:.0%} of "
+            f"{row.counts:,} counts.{''.join(f' {text}' for fault, text in _ADVICE.items() if fault in row.verdict)}"
+            for row in self.table.itertuples()
+        )
+
+    def plot(self) -> Figure:
+        """The PIT's distribution function less the uniform's, which stays in the band for 99% of true models.
+
+        Returns:
+            A Matplotlib figure, with a panel for each stream.
+
+        Example:
+            >>> figure = fit.one_step_calibration().plot()
+        """
+        from lawpal_stan._views.plots import style
+
+        figure, axes = style.grid(len(self.table), height=2.7)
+        for ax, (stream, pit) in zip(axes, self.pit.groupby("stream", sort=False), strict=True):
+            levels, found, lower, upper = _envelope(pit.to_numpy())
+            band = levels, lower - levels, upper - levels
+            ax.fill_between(*band, color=style.PRIOR, alpha=0.25, linewidth=0, label="99% band of a true model")
+            ax.axhline(0, color=style.PRIOR, linewidth=0.7)
+            ax.plot(levels, found - levels, color=style.MODEL, linewidth=1.4, label="this fit")
+            ax.set_xlim(0, 1)
+            ax.set_xlabel("predicted chance of a lower count (PIT)", fontsize=9, color=style.INK)
+            ax.set_ylabel("excess share of counts", fontsize=9, color=style.INK)
+            verdict, autocorrelation = self.table.loc[stream, ["verdict", "autocorrelation"]]
+            style.heading(
+                ax, f"{stream}: {verdict}" + f" (autocorrelation {autocorrelation:.2f})" * ("runs" in verdict)
+            )
+        return style.legend(figure)
+
+
+def one_step_calibration(posterior: Posterior) -> OneStepCalibration:
+    problem, values = posterior.problem, posterior.one_step.pit
+    labels = {"stream": [stream.name for stream in problem.model.streams], "time": problem.timeline.index}
+    labels |= {"stratum": problem.model.strata.names} if problem.model.strata else {}
+    index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
+    pit = pd.Series(values.swapaxes(0, 1).ravel(), index, name="pit").dropna()
+    rows = {stream: _judged(values) for stream, values in pit.groupby("stream", sort=False)}
+    return OneStepCalibration(pit, pd.DataFrame.from_dict(rows, orient="index").rename_axis("stream"))
+
+
+def calibration_findings(calibration: OneStepCalibration) -> Iterator[Finding]:
+    for row in calibration.table.itertuples():
+        if remedies := [text for fault, text in _ADVICE.items() if fault in row.verdict]:
+            yield Finding(
+                "counts", "calibration", f"One-step predictions of {row.Index} are {row.verdict}.", " ".join(remedies)
+            )
+
+
+def _envelope(pit: Floats) -> tuple[Floats, ...]:
+    """Levels, the share of the PIT below each, and a simultaneous band. Of many counts, an even spread is used."""
+    kept = np.sort(pit[:: math.ceil(len(pit) / _MOST_IN_ENVELOPE)])
+    levels, lower, upper = _band(len(kept))
+    found = np.searchsorted(kept, levels, side="right") / len(kept)
+    return tuple(np.concatenate([[0], values, [1]]) for values in (levels, found, lower, upper))
+
+
+@lru_cache
+def _band(n_counts: int) -> tuple[Floats, ...]:
+    """It takes a simulation, and depends on nothing but the number of counts."""
+    levels, _, lower, upper = ecdf_pit(np.zeros(n_counts), _ENVELOPE, 500) if n_counts > 1 else np.empty((4, 0))
+    return levels, lower, upper
+
+
+def _judged(pit: pd.Series) -> dict[str, float | str]:
+    distance = (pit - 0.5).abs()
+    normal = pd.Series(special.ndtri(pit.clip(1e-6, 1 - 1e-6)), pit.index)
+    before = normal.groupby("stratum").shift() if "stratum" in pit.index.names else normal.shift()
+    enough = before.count() >= _FEWEST_COUNTS
+    autocorrelation = normal.corr(before) if enough else math.nan
+    faults = " and ".join(_faults(pit.to_numpy(), autocorrelation))
+    return {
+        "counts": len(pit),
+        "cover_50": float((distance < 0.25).mean()),
+        "cover_90": float((distance < 0.45).mean()),
+        "autocorrelation": autocorrelation,
+        "verdict": (faults or CALIBRATED) if enough else "too few counts",
+    }
+
+
+def _faults(pit: Floats, autocorrelation: float) -> Iterator[str]:
+    _, found, lower, upper = _envelope(pit)
+    if np.any((found < lower - 1e-9) | (found > upper + 1e-9)):
+        # Each in standard deviations of its value for a uniform PIT.
+        shift, spread = (pit.mean() - 0.5) * math.sqrt(12), (np.abs(pit - 0.5).mean() - 0.25) * math.sqrt(48)
+        if abs(shift) > abs(spread):
+            yield "too low" if shift > 0 else "too high"
+        else:
+            yield "too narrow" if spread > 0 else "too wide"
+    if autocorrelation > max(special.ndtri(_ENVELOPE) / math.sqrt(len(pit)), _SLIGHT_CORRELATION):
+        yield "wrong in runs"

@@ -1,0 +1,113 @@
+"""How much a fit's priors matter, by power scaling."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.display import Prose, listed
+from lawpal_stan._inference.importance import smoothed
+from lawpal_stan._posterior.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_SENSITIVE = 0.05  # the threshold of Kallioinen, Paananen, Bürkner and Vehtari (2024)
+_POWERS = (0.99, 1.01)
+_MOST_DRAWS, _MOST_DRAWN = 4_000, 30
+
+INSENSITIVE = "data decide"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PriorSensitivity(Prose):
+    """How far each parameter's posterior moves when the priors, or the likelihood, are raised to a power near 1.
+
+    Get one from `Fit.prior_sensitivity`.
+
+    Example:
+        >>> sensitivity = fit.prior_sensitivity()
+        >>> sensitivity.table.nlargest(3, "prior")
+    """
+
+    #: By parameter: the sensitivity to the `prior` and to the `likelihood`, and a verdict.
+    table: pd.DataFrame
+
+    @property
+    def ok(self) -> bool:
+        """Whether no parameter is sensitive to the priors."""
+        return bool((self.table["verdict"] == INSENSITIVE).all())
+
+    def __str__(self) -> str:
+        meanings = {
+            "priors decide": "The priors, not the counts, decide {}. Make sure that you believe them.",
+            "priors and data pull": "Both priors and counts shape {}. They may conflict: check those priors.",
+        }
+        groups = self.table.groupby("verdict").groups
+        found = [meaning.format(listed(list(groups[key]), 12)) for key, meaning in meanings.items() if key in groups]
+        return "\n".join(found) or "No parameter is sensitive to the priors."
+
+    def plot(self) -> Figure:
+        """Both sensitivities, for the 30 parameters that the priors move most.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = fit.prior_sensitivity().plot()
+        """
+        from lawpal_stan._views.plots import style
+
+        table = self.table.nlargest(_MOST_DRAWN, "prior").iloc[::-1]
+        figure, (ax,) = style.grid(1, height=0.7 + 0.24 * len(table))
+        rows = np.arange(len(table))
+        ax.plot(table["prior"], rows, "o", color=style.DATA, markersize=5, label="to the priors", clip_on=False)
+        ax.plot(table["likelihood"], rows, "D", color=style.MODEL, markersize=4, label="to the likelihood")
+        ax.axvline(_SENSITIVE, color=style.INK, linewidth=0.8, linestyle="--", label="threshold")
+        ax.set_yticks(rows, [style.plain(name) for name in table.index])
+        ax.set(xlim=(0, None), ylim=(-0.6, len(table) - 0.4), axisbelow=True)
+        ax.set_xlabel("sensitivity", fontsize=9, color=style.INK)
+        ax.grid(axis="y", color=style.RULE, linewidth=0.7)
+        return style.legend(figure)
+
+
+def prior_sensitivity(posterior: Posterior, most: float = math.inf) -> PriorSensitivity:
+    """The deviates of effects are left alone: their prior is part of the model's form, and not a belief.
+
+    The table leaves out any parameter that has more than `most` values.
+    """
+    problem, layout = posterior.problem, posterior.problem.layout
+    theta = posterior.spread(
+        min(math.prod(posterior.theta.shape[:2]), _MOST_DRAWS, 4 * posterior.affordable(_MOST_DRAWS))
+    )
+    chosen = [parameter.name for parameter in problem.model.estimated if not parameter.scale]
+    with np.errstate(all="ignore"):
+        priors = [layout.priors[name].log_density(theta[:, layout.slices[name]]).sum(axis=1) for name in chosen]
+    densities = {
+        "prior": sum(priors, np.zeros(len(theta))),
+        "likelihood": posterior.filter.log_likelihood(theta),
+    }
+    entries = [
+        at
+        for name in chosen
+        if math.prod(layout.shapes[name]) <= most
+        for at in range(layout.size)[layout.slices[name]]
+    ]
+    columns = {name: _sensitivities(theta[:, entries], density) for name, density in densities.items()}
+    table = pd.DataFrame(columns, pd.Index([layout.labels[at] for at in entries], name="parameter"), dtype=float)
+    sensitive = np.where(table["likelihood"] < _SENSITIVE, "priors decide", "priors and data pull")
+    return PriorSensitivity(table.assign(verdict=np.where(table["prior"] < _SENSITIVE, INSENSITIVE, sensitive)))
+
+
+def _sensitivities(theta: Floats, log_density: Floats) -> list[float]:
+    if np.ptp(log_density) < 1e-9:  # Flat priors have no power to scale.
+        return [0.0] * theta.shape[1]
+    lower, upper = (np.exp(smoothed((power - 1) * log_density)[0])[None] for power in _POWERS)
+    return [float(array_stats.power_scale_sense(draws[None], lower, upper, *_POWERS)) for draws in theta.T]

@@ -1,1 +1,0 @@
-"""Installing CmdStan, and checking that an installation can fit a model."""

@@ -1,0 +1,78 @@
+"""The results of the filter and the simulator, with names on their axes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lawpal_stan._description.expressions import evaluate
+from lawpal_stan._description.families import FAMILIES
+from lawpal_stan._description.lowering import lower
+from lawpal_stan._filter.filter import Record
+from lawpal_stan._problem.observations import Observations, by_stratum, coordinates, stream_dataset
+from lawpal_stan._problem.problem import Problem
+from lawpal_stan._problem.support import where_tested
+from lawpal_stan._problem.timeline import Timeline
+from lawpal_stan._simulation.simulator import Paths
+
+
+def filtered_dataset(problem: Problem, record: Record, leading: str) -> xr.Dataset:
+    """A filter's record, with its batch along the dimension `leading`."""
+    timeline, model = problem.timeline, problem.model
+    counts = problem.observations.counts
+    by_stream = {
+        "log_likelihood": record.log_likelihood,
+        "predicted": record.readings[..., 0],
+        "predicted_sd": np.sqrt(np.maximum(record.readings[..., 1], 0)),
+        "reporting_mean": record.readings[..., 2],
+        "reporting_sd": record.readings[..., 3],
+    }
+    variables = {name: by_stratum(model, (leading, "time", "stream"), value) for name, value in by_stream.items()}
+    variables["observed"] = by_stratum(model, ("time", "stream"), counts)
+    variables |= _outputs(timeline, leading, record.outputs[..., 0])
+    variables |= _outputs(timeline, leading, np.sqrt(np.maximum(record.outputs[..., 1], 0)), "_sd")
+    return xr.Dataset(variables, _coordinates(timeline))
+
+
+def simulated_dataset(timeline: Timeline, paths: Paths, leading: str) -> xr.Dataset:
+    """Paths over the whole timeline. Counts are integers, unless some period ends no window."""
+    dataset = stream_dataset(timeline, where_tested(timeline, paths.counts), (leading,))
+    for stream in lower(timeline.model, "exact", for_output=True).streams:
+        if FAMILIES[stream.family].support == "count" and dataset[stream.name].notnull().all():
+            dataset[stream.name] = dataset[stream.name].astype(np.int64)
+    covariates = Observations(timeline, paths.counts[0]).to_dataset()[list(timeline.covariates)]
+    hidden = {"reporting": by_stratum(timeline.model, (leading, "time", "stream"), paths.reporting)}
+    hidden |= _outputs(timeline, leading, paths.outputs)
+    return dataset.assign(hidden).assign(covariates).assign_coords(_coordinates(timeline))
+
+
+def paths_dataset(problem: Problem, symbols: Mapping[str, Any], leading: str, batch: int = 1) -> xr.Dataset:
+    """The defines and effects that change with time, as each period starts."""
+    timeline, model = problem.timeline, problem.model
+    starts = timeline.first_step(np.arange(timeline.n_periods))
+    batch = max(batch, *map(len, symbols.values()))
+    variables = {}
+    for name, tree in model.paths.items():
+        value = np.broadcast_to(evaluate(tree, symbols), (batch, timeline.n_steps, model.n_strata))[:, starts]
+        separate = tree.symbols & model.stratified
+        variables[name] = ((leading, "time", "stratum"), value) if separate else ((leading, "time"), value[..., 0])
+    return xr.Dataset(variables, coordinates(timeline))
+
+
+def _outputs(timeline: Timeline, leading: str, values: Any, suffix: str = "") -> dict[str, Any]:
+    model = timeline.model
+    compartments, flows = np.split(values, [len(model.compartments)], axis=2)
+    return {
+        f"compartments{suffix}": by_stratum(model, (leading, "time", "compartment"), compartments),
+        f"flows{suffix}": by_stratum(model, (leading, "time", "flow"), flows),
+    }
+
+
+def _coordinates(timeline: Timeline) -> dict[str, Any]:
+    model = timeline.model
+    return coordinates(timeline) | {
+        "stream": [stream.name for stream in model.streams],
+        "compartment": list(model.compartments),
+        "flow": [flow.name for flow in model.flows],
+    }

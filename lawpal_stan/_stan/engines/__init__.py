@@ -1,0 +1,51 @@
+"""Two ways to run a Stan program, behind one interface. Nothing here knows about epidemics.
+
+    runnable = choose_engine("auto").prepare(Program(code))
+    samples = runnable.sample(data, NutsSettings(chains=4, warmup=500, draws=500, seed=1))
+
+`cmdstan` compiles the program, and any C++ with it, and runs it through cmdstanpy. `embedded` is stanli, which
+interprets the program inside this process and needs no compiler.
+"""
+
+from collections.abc import Callable
+
+from lawpal_stan._base.environment import available_cores
+from lawpal_stan._stan.engines.cmdstan import CmdStan
+from lawpal_stan._stan.engines.embedded import Embedded, log_density
+from lawpal_stan._stan.engines.interface import Engine, NutsSettings, Runnable, Samples
+from lawpal_stan._stan.engines.program import Program
+from lawpal_stan._stan.engines.toolchain import find_toolchain
+from lawpal_stan.errors import EngineError, suggest
+
+__all__ = [
+    "ENGINES",
+    "Engine",
+    "NutsSettings",
+    "Program",
+    "Runnable",
+    "Samples",
+    "available_cores",
+    "choose_engine",
+    "log_density",
+]
+
+
+def _best_engine() -> Engine:
+    try:
+        return CmdStan(find_toolchain())
+    except EngineError:
+        return Embedded()
+
+
+ENGINES: dict[str, Callable[[], Engine]] = {
+    "auto": _best_engine,
+    "cmdstan": lambda: CmdStan(find_toolchain()),
+    "embedded": Embedded,
+}
+
+
+def choose_engine(name: str = "auto") -> Engine:
+    """The engine of that name. `auto` is CmdStan where it is installed and usable, and otherwise the embedded one."""
+    if name not in ENGINES:
+        raise EngineError(f'engine: unknown engine "{name}"{suggest(str(name), ENGINES)}')
+    return ENGINES[name]()

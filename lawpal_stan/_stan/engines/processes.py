@@ -1,0 +1,108 @@
+"""Running other programs so that none outlives us.
+
+Signal handlers cannot promise that: only the main thread may have them, and SIGKILL runs none. So programs run in a
+workspace, whose watchdog stops them and removes the scratch folder if we die before we have done so ourselves.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from lawpal_stan._stan.engines import watchdog
+from lawpal_stan.errors import EngineError
+
+Command = Sequence[str | Path]
+
+# Under someone's `make`, these would pass that make's options on to CmdStan's.
+MAKE_OPTIONS = ("MAKEFLAGS", "MFLAGS", "MAKELEVEL")
+
+
+class CommandError(Exception):
+    """A program could not be started, or ended badly."""
+
+    def __init__(self, output: Sequence[str]) -> None:
+        self.output = [line for line in output if line.strip()]
+
+    def ending(self, lines: int = 8) -> str:
+        return "\n".join(self.output[-lines:])
+
+
+class Workspace:
+    """A scratch folder, and the programs that run in it."""
+
+    def __init__(self, folder: Path, on_exit: ExitStack) -> None:
+        self.folder = folder
+        self._on_exit = on_exit
+
+    def run(self, command: Command, cwd: Path | None = None, variables: Mapping[str, str] = {}) -> list[str]:
+        """Run one command, and return the lines of its output and errors."""
+        streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        process = self.start(command, variables, cwd=cwd or self.folder, **streams)
+        lines = process.communicate()[0].decode(errors="replace").splitlines()
+        if process.returncode < 0:
+            lines.append(f"It was stopped by signal {-process.returncode}.")
+        if process.returncode:
+            raise CommandError(lines)
+        return lines
+
+    def start(self, command: Command, variables: Mapping[str, str], **options: Any) -> subprocess.Popen[bytes]:
+        """Start a command, with more environment `variables` and with `Popen`'s options."""
+        inherited = {name: value for name, value in os.environ.items() if name not in MAKE_OPTIONS}
+        marks = {"TMPDIR": str(self.folder), watchdog.MARK: f"{inherited.get(watchdog.MARK, '')} {self.folder.name}"}
+        try:
+            process = _start_detached(command, env=inherited | marks | dict(variables), **options)
+        except OSError as error:
+            raise CommandError([f"{command[0]} could not be run: {error.strerror}."]) from None
+        self._on_exit.callback(_finish, process)
+        return process
+
+    def stop(self) -> None:
+        """Kill all that was started here, and all that names the folder in its arguments."""
+        watchdog.stop_processes(str(self.folder))
+
+
+@contextmanager
+def workspace(parent: Path | None = None) -> Iterator[Workspace]:
+    """A new `Workspace`, in `parent` or among the temporary files. Its programs and its folder go when it is left."""
+    try:
+        folder = Path(parent or tempfile.gettempdir()).absolute() / f"lawpal-{uuid.uuid4().hex[:16]}"
+        folder.mkdir(mode=0o700)
+    except OSError as error:
+        raise EngineError(f"Cannot make a scratch folder: {error}. Set TMPDIR to a folder you can write to.") from None
+    with ExitStack() as on_exit:
+        on_exit.callback(_finish, _start_watchdog(folder))
+        on_exit.callback(watchdog.remove_folder, str(folder))
+        work = Workspace(folder, on_exit)
+        try:
+            yield work
+        except BaseException:
+            work.stop()
+            raise
+
+
+def _start_watchdog(folder: Path) -> subprocess.Popen[bytes]:
+    """The folder is not an argument, and the marks are dropped, so that no workspace takes it for one of its own."""
+    variables = {"LAWPAL_WATCHED": str(folder), "LAWPAL_IMPORT_PATH": os.pathsep.join(sys.path), watchdog.MARK: ""}
+    streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    return _start_detached([sys.executable, "-I", "-S", watchdog.__file__], env=os.environ | variables, **streams)
+
+
+def _start_detached(command: Command, **options: Any) -> subprocess.Popen[bytes]:
+    """Out of the reach of Ctrl-C, which is for us to act on."""
+    if sys.platform == "win32":
+        return subprocess.Popen(command, creationflags=subprocess.CREATE_NEW_PROCESS_GROUP, **options)
+    return subprocess.Popen(command, start_new_session=True, **options)
+
+
+def _finish(process: subprocess.Popen[bytes]) -> None:
+    process.kill()
+    process.wait()
+    for stream in filter(None, (process.stdin, process.stdout)):
+        with suppress(OSError):
+            stream.close()

@@ -1,0 +1,112 @@
+"""Finding CmdStan, and learning how it would compile a program on this machine."""
+
+import os
+import platform
+import re
+import shlex
+import sys
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from lawpal_stan._base.files import user_path
+from lawpal_stan._stan.engines.processes import CommandError, Workspace, workspace
+from lawpal_stan.errors import EngineError
+
+DEFAULT_HOME = Path("~/.cmdstan")
+UNFINISHED = ".lawpal-unfinished"
+"""The name of a file that lies in CmdStan's folder while `install_cmdstan` builds it."""
+
+INSTALL_BUILD_TOOLS = (
+    "CmdStan needs make and a C++ compiler: `apt install build-essential` on Debian and Ubuntu, "
+    "`xcode-select --install` on macOS, `python -m cmdstanpy.install_cxx_toolchain` on Windows."
+)
+_OLDEST_CMDSTAN = (2, 27)
+_MAKE_VARIABLES = ("CMDSTAN_VERSION", "CXX", "COMPILE.cpp", "CXXFLAGS_PROGRAM", "LINK.cpp", "LDLIBS")
+
+
+@dataclass(frozen=True)
+class Toolchain:
+    """A usable CmdStan. Every field bears on the executables that it makes, so all are in the cache's key."""
+
+    folder: Path
+    version: str
+    compiler: tuple[str, ...]
+    compiler_version: str
+    cmdstan_flags: tuple[str, ...]
+    processor: str
+
+
+def make_program() -> str:
+    """The same as cmdstanpy's."""
+    return os.environ.get("MAKE") or ("mingw32-make" if sys.platform == "win32" else "make")
+
+
+def executable_name(stem: str) -> str:
+    return f"{stem}.exe" if sys.platform == "win32" else stem
+
+
+def find_toolchain() -> Toolchain:
+    """The CmdStan that `CMDSTAN` names, or else the newest in `~/.cmdstan`. Raises `EngineError` if none is usable.
+
+    Those are cmdstanpy's places too, but it would take the newest even if that is only half built.
+    """
+    if not (named := os.environ.get("CMDSTAN")):
+        return newest_toolchain(user_path(DEFAULT_HOME))
+    folder = user_path(named).absolute()
+    if not os.access(folder / "makefile", os.R_OK):
+        raise EngineError(
+            f"CMDSTAN names {named}, which holds no CmdStan. Correct it, or unset it and run `lawpal install-cmdstan`."
+        )
+    return inspect_toolchain(folder)
+
+
+def newest_toolchain(home: Path) -> Toolchain:
+    """The newest usable release inside `home`. Raises `EngineError` if there is none."""
+    complaints, releases = [], home.glob("cmdstan-*/") if os.access(home, os.R_OK) else ()
+    for release in sorted(releases, key=lambda path: _numbers(path.name), reverse=True):
+        try:
+            return inspect_toolchain(release)
+        except EngineError as error:
+            complaints.append(error)
+    raise complaints[0] if complaints else EngineError("CmdStan is not installed. Run `lawpal install-cmdstan`.")
+
+
+def _numbers(version: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", version)))
+
+
+@lru_cache
+def inspect_toolchain(folder: Path) -> Toolchain:
+    """The CmdStan in `folder`. Raises `EngineError` if it is not usable."""
+    if not os.access(folder / "bin" / executable_name("stanc"), os.X_OK) or (folder / UNFINISHED).exists():
+        raise EngineError(f"CmdStan in {folder} is not fully built. Run `lawpal install-cmdstan`.")
+    try:
+        with workspace() as work:
+            settings = _make_variables(work, folder)
+            compiler = tuple(shlex.split(settings["CXX"]))
+            compiler_version = work.run([*compiler, "--version"])[0]
+    except CommandError as error:
+        raise EngineError(f"CmdStan in {folder} cannot compile. {error.ending(2)} {INSTALL_BUILD_TOOLS}") from None
+    version = settings["CMDSTAN_VERSION"]
+    if _numbers(version) < _OLDEST_CMDSTAN:
+        raise EngineError(f"CmdStan {version} in {folder} is older than 2.27. Run `lawpal install-cmdstan`.")
+    return Toolchain(folder, version, compiler, compiler_version, tuple(settings.values()), _processor())
+
+
+def _make_variables(work: Workspace, folder: Path) -> dict[str, str]:
+    """Only make knows what the makefiles, make/local and the environment add up to."""
+    lines = work.run([make_program(), "--silent", *(f"print-{name}" for name in _MAKE_VARIABLES)], cwd=folder)
+    printed = {name.strip(): value.strip() for name, _, value in (line.partition("=") for line in lines)}
+    return {name: printed.get(name, "") for name in _MAKE_VARIABLES}
+
+
+def _processor() -> str:
+    """The system, the processor's model and its instruction sets: what decides whether an executable runs here."""
+    parts = [platform.system(), platform.machine(), *platform.libc_ver()]
+    try:
+        first_core = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        parts += [line for line in first_core if line.startswith(("model", "flags", "CPU part", "Features"))]
+    except OSError:
+        parts += [platform.processor(), platform.node()]  # With no list of instructions, trust no other machine.
+    return " ".join(parts)

@@ -1,0 +1,93 @@
+"""A Stan program while it is being written. Each datum is declared together with the way to get its value."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from lawpal_stan._description.expressions import walk
+from lawpal_stan._description.system import System
+from lawpal_stan._problem.problem import Problem
+from lawpal_stan._stan.programs.lines import Lines
+from lawpal_stan._stan.programs.names import Names
+
+# No name of the user's is spelled as one of these. A change here would rename data that saved programs read.
+_RESERVED = """
+    n k n_steps n_strata n_pairs state covariance change competes slope chance noise expected seen with_count counted
+    gain at everyone pair_index free n_free theta bounds
+"""
+_RESERVED_IF_CALLED = {"floor", "erf", "lgamma"}
+
+
+class Locals(NamedTuple):
+    """The filter's other variables, which give way to the user's names."""
+
+    probability: str
+    jacobian_state: str
+    jacobian_noise: str
+    noise_variance: str
+    jacobian_terms: str
+    with_sums: str
+    signal: str
+    gradient: str
+    cross_covariance: str
+    update: str
+
+
+class Draft:
+    def __init__(self, system: System) -> None:
+        self.system, self.model = system, system.model
+        called = {node.op for node in walk(system.trees)} & _RESERVED_IF_CALLED
+        self.name = Names([*_RESERVED.split(), *called])
+        self.functions, self.data, self.transformed_data, self.parameters = Lines(), Lines(), Lines(), Lines()
+        #: The model block: the priors, what is computed once, the start of the filter, and the body of its loop.
+        self.priors, self.before, self.start, self.loop = Lines(), Lines(), Lines(), Lines()
+        self.getters: dict[str, Callable[[Problem], Any]] = {}
+        for name in (*self.model.compartments, *self.model.parameters, *self.model.defines, *self.model.covariates):
+            self.name(name)  # The user's names have first choice.
+        for stream in system.streams:
+            if stream.name in Locals._fields:
+                self.name(stream.name, stream)
+        self.local = Locals(*(self.name(word, (Locals, word)) for word in Locals._fields))
+        #: Whether the start and the loop are run for one stratum after another.
+        self.is_by_unit = False
+        self.datum("int<lower=1>", "n_steps", lambda problem: problem.timeline.n_steps)
+        if self.model.strata:
+            self.datum("int<lower=1>", "n_strata", lambda problem: problem.model.n_strata)
+        #: The type of something that has a value for each stratum.
+        self.each = "vector[n_strata]" if self.model.strata else "real"
+
+    def datum(self, kind: str, identifier: str, getter: Callable[[Problem], Any], comment: str = "") -> str:
+        """Declare a datum, unless that has been done."""
+        if identifier not in self.getters:
+            self.getters[identifier] = getter
+            self.data.add(f"{kind} {identifier};{f'  // {comment}' if comment else ''}")
+        return identifier
+
+    def include(self, file: str) -> None:
+        if (line := f"#include {file}") not in self.functions:
+            self.functions.add(line)
+
+    def code(self) -> str:
+        model = Lines()
+        model.section(self.priors)
+        model.section(self.before)
+        if self.is_by_unit:
+            model.paragraph("Nothing couples the strata, so each is filtered alone.")
+        with model.block("for (k in 1:n_strata)" if self.is_by_unit else None):
+            model.section(self.start)
+            if self.loop:
+                model.add("")
+                with model.block("for (n in 1:n_steps)"):
+                    model.add(*self.loop)
+        program = Lines()
+        blocks = {
+            "functions": self.functions,
+            "data": self.data,
+            "transformed data": self.transformed_data,
+            "parameters": self.parameters,
+            "model": model,
+        }
+        for title, lines in blocks.items():
+            if lines:
+                with program.block(title):
+                    program.add(*lines)
+        return program.text()

@@ -1,0 +1,261 @@
+"""The `moments` filter for one population, or for each unit of a panel in turn.
+
+The state is one vector, and only the derivatives that are not zero are written. The products themselves are dense.
+Both engines pay by the operation, so a few small matrix products cost less than the many scalar ones that they replace.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+from lawpal_stan._description.expressions import ONE, Expr, symbol
+from lawpal_stan._description.system import POPULATION, Entry, StreamModel
+from lawpal_stan._stan.programs.draft import Draft
+from lawpal_stan._stan.programs.linear_step import LinearStep
+from lawpal_stan._stan.programs.streams import Observation, opens, refuse_overfull_start
+from lawpal_stan._stan.programs.terms import Terms
+
+
+class MomentsWriter:
+    """The writers for coupled strata change where things are kept, and add what passes between strata."""
+
+    #: The text for the means and the covariance that a prediction or an observation works on.
+    _state, _covariance = "state", "covariance"
+
+    def __init__(self, draft: Draft) -> None:
+        self._draft, self._system, self._local = draft, draft.system, draft.local
+        system = draft.system
+        self._step = LinearStep(system)
+        self._terms = Terms(draft, self._step.trees, self._mean_of)
+        self._n_states, self._n_moves = len(system.states), self._step.n_moves
+        self._names = [draft.name(name) for name in system.moving]
+        self._move_names = [draft.name(move.name, move) for move in system.moves]
+        self._move_names += [f"change in {self._names[at]}" for at in self._step.updates]
+
+    def write(self) -> None:
+        draft, system = self._draft, self._system
+        draft.include("lawpal.stan")
+        self._write_tables()
+        refuse_overfull_start(draft, self._terms)
+        with self._terms.scope("k" if draft.is_by_unit else ""):
+            draft.start.paragraph("The start is a multinomial draw of the population.")
+            self._write_start()
+            self._declare_workspace()
+            for stream in system.streams:
+                if stream.counter is not None:
+                    with draft.loop.block(f"if ({opens(draft, stream)}[n])"):
+                        self._write_emptying(stream.counter)
+            self._write_prediction()
+            for stream in system.streams:
+                draft.loop.paragraph(f"Score {draft.name(stream.name, stream)}, and correct all that varies with it.")
+                self._write_observation(stream)
+
+    # Where things are kept.
+
+    def _size(self, count: int) -> str:
+        """The rows that some states, moves or noises take up."""
+        return str(count)
+
+    def _at(self, index: int, stratum: str = "") -> str:
+        """The row of one of them."""
+        return str(index + 1)
+
+    def _span(self, first: int, last: int) -> str:
+        return f"{first + 1}:{last + 1}"
+
+    def _mean_of(self, index: int, stratum: str = "") -> str:
+        return f"state[{self._at(index, stratum)}]"
+
+    def _is_constant(self, tree: Expr) -> bool:
+        return self._terms.is_constant(tree)
+
+    # The start.
+
+    def _write_tables(self) -> None:
+        lines = self._draft.transformed_data
+        lines.paragraph("What each move adds to each state.")
+        lines.add(*(f"//   column {at}: {name}" for at, name in enumerate(self._move_names, start=1)))
+        self._write_table("change", self._step.change, self._names)
+        if self._step.competes:
+            lines.paragraph("Which moves draw on the same people.")
+            self._write_table("competes", self._step.competes, self._move_names)
+
+    def _write_table(self, name: str, rows: list[list[int]], labels: Sequence[str]) -> None:
+        lines, (opening, closing) = self._draft.transformed_data, self._around_table()
+        lines.add(f"matrix[{self._size(len(rows))}, {self._size(self._n_moves)}] {name} = {opening}[")
+        for at, row in enumerate(rows):
+            comma = "," if at + 1 < len(rows) else " "
+            lines.add(f"  [{', '.join(f'{value:2}' for value in row)}]{comma}  // {labels[at]}")
+        lines.add(f"]{closing};")
+
+    def _around_table(self) -> tuple[str, str]:
+        return "", ""
+
+    def _write_start(self) -> None:
+        size = self._size(self._n_states)
+        self._draft.start.add(f"vector[{size}] state{f' = rep_vector(0, {size})' if self._step.updates else ''};")
+        self._write_initial_values(f"matrix[{size}, {size}] covariance")
+
+    def _write_initial_values(self, covariance: str) -> None:
+        """The real states are still zero when the covariance is made, so they start with none."""
+        start, lines = self._draft.start, {}
+        for at, state in enumerate(self._system.states):
+            value = self._terms.value(state.initial, in_loop=False)
+            lines[at] = f"{self._mean_of(at)} = {value};  // {self._names[at]}"
+        start.add(*(line for at, line in lines.items() if at not in self._step.updates))
+        start.add(f"{covariance} = lawpal_multinomial_covariance({self._state}, {self._shares_and_groups()});")
+        start.add(*(lines[at] for at in self._step.updates))
+
+    def _shares_and_groups(self) -> str:
+        population = self._terms.value(symbol(POPULATION), in_loop=False)
+        return f"{self._state} / {population}, rep_matrix(1, {self._n_states}, {self._n_states})"
+
+    # The prediction.
+
+    def _declare_workspace(self) -> None:
+        start, local, moves = self._draft.start, self._local, self._size(self._n_moves)
+        start.paragraph(
+            "The probability of each move, its expected size, and the derivatives of that. Some never change."
+        )
+        zeros = f" = rep_vector(0, {moves})" if self._step.updates else ""
+        start.add(f"vector[{moves}] {local.probability}{zeros};", f"vector[{moves}] expected{zeros};")
+        start.add(zero_matrix(local.jacobian_state, moves, self._jacobian_columns()))
+        if self._system.noises:
+            noises = self._size(len(self._system.noises))
+            start.add(zero_matrix(local.jacobian_noise, moves, noises), f"vector[{noises}] {local.noise_variance};")
+
+    def _jacobian_columns(self) -> str:
+        return self._size(self._n_states)
+
+    def _write_emptying(self, counter: int) -> None:
+        self._draft.loop.add(
+            f"{self._mean_of(counter)} = 0;",
+            f"{self._covariance}[{counter + 1}] = rep_row_vector(0, {self._n_states});",
+            f"{self._covariance}[:, {counter + 1}] = rep_vector(0, {self._n_states});",
+        )
+
+    def _write_prediction(self) -> None:
+        """An observation that reads the states by name must read them afresh, and in Stan no name can hide another."""
+        loop = self._draft.loop
+        loop.paragraph("Predict.")
+        if all(map(self._is_plain, self._system.streams)):
+            self._write_moves()
+            return
+        with loop.block(""), self._terms.scope("k" if self._draft.is_by_unit else ""):
+            self._write_moves()
+
+    def _write_moves(self) -> None:
+        loop, local, step = self._draft.loop, self._local, self._step
+        for at, (probability, expected) in enumerate(zip(step.probabilities, step.expected, strict=True)):
+            self._set(f"{local.probability}[{self._at(at)}]", probability)
+            self._set(f"expected[{self._at(at)}]", expected)
+        self._write_move_jacobian()
+        for at, noise in enumerate(self._system.noises):
+            self._set(f"{local.noise_variance}[{self._at(at)}]", noise.variance)
+        for entry in step.noise_jacobian:
+            self._write_noise_entry(entry)
+        changing = {at: update for at, update in step.updates.items() if update.name != self._system.states[at].name}
+        updates = [f"{self._mean_of(at)} = {self._terms.value(update)};" for at, update in changing.items()]
+
+        moves = self._size(self._n_moves)
+        multinomial = f"lawpal_multinomial_covariance(expected, {local.probability}, competes)"
+        binomial = f"diag_matrix(expected .* (1 - {local.probability}))"
+        loop.add(f"matrix[{moves}, {moves}] noise = {multinomial if step.competes else binomial};")
+        if self._system.noises:
+            jacobian = local.jacobian_noise
+            loop.add(f"noise += diag_post_multiply({jacobian}, {local.noise_variance}) * {jacobian}';")
+        loop.add(*updates, f"{self._state} += change * expected;", f"{self._covariance} = {self._predicted()};")
+
+    def _predicted(self) -> str:
+        return f"lawpal_predict_covariance({self._covariance}, change, {self._local.jacobian_state}, noise)"
+
+    def _set(self, place: str, tree: Expr, comment: str = "", pattern: str = "{}") -> None:
+        """Assign a tree's value, before the loop if it never changes."""
+        constant = self._is_constant(tree)
+        line = f"{place} = {pattern.format(self._terms.value(tree, in_loop=not constant))};"
+        (self._draft.start if constant else self._draft.loop).add(f"{line}  // {comment}" if comment else line)
+
+    def _write_move_jacobian(self) -> None:
+        for entry in self._step.move_jacobian:
+            place = f"{self._local.jacobian_state}[{entry.row + 1}, {entry.column + 1}]"
+            self._set(place, entry.value, f"{self._move_names[entry.row]} by {self._names[entry.column]}")
+
+    def _write_noise_entry(self, entry: Entry, columns: str = "", pattern: str = "{}") -> None:
+        place = f"{self._local.jacobian_noise}[{self._at(entry.row)}, {columns or self._at(entry.column)}]"
+        noise = self._draft.name(self._system.noises[entry.column].name)
+        self._set(place, entry.value, f"{self._move_names[entry.row]} by {noise}", pattern)
+
+    # The observations.
+
+    def _is_plain(self, stream: StreamModel) -> bool:
+        """Whether the signal is a sum of some of one stratum's states, and the arguments depend on none."""
+        gradient = self._system.signal_gradient(stream)
+        return not stream.summed and bool(stream.counted) and gradient == dict.fromkeys(stream.counted, ONE)
+
+    def _write_observation(self, stream: StreamModel) -> None:
+        observation, signal = Observation(self._draft, self._terms, stream), self._local.signal
+        with observation.where_present():
+            project = self._project_sum if self._is_plain(stream) else self._project
+            variance = observation.thinned(project(stream, observation))
+            if observation.completeness:
+                variance += f" + (1 - {observation.completeness}) * {signal}"
+            observation.score(signal, variance)
+            self._write_correction(stream)
+
+    def _project_sum(self, stream: StreamModel, observation: Observation) -> str:
+        """Declare the signal's mean and its covariance with the state, and give the text for its variance."""
+        local, rows = self._local, [self._at(index, "k") for index in stream.counted]
+        mean = " + ".join(self._mean_of(index, "k") for index in stream.counted)
+        columns = " + ".join(f"col({self._covariance}, {row})" for row in rows)
+        self._draft.loop.add(
+            f"real {local.signal} = {observation.thinned(mean)};",
+            f"vector[{self._size(self._n_states)}] {local.cross_covariance} = {observation.thinned(columns)};",
+        )
+        return " + ".join(f"{local.cross_covariance}[{row}]" for row in rows)
+
+    def _project(self, stream: StreamModel, observation: Observation) -> str:
+        """The same for any signal, through its gradient."""
+        loop, local, size = self._draft.loop, self._local, self._size(self._n_states)
+        loop.add(f"vector[{size}] {local.gradient} = rep_vector(0, {size});")
+        self._write_signal(stream, observation)
+        product = observation.thinned(f"{self._covariance} * {local.gradient}")
+        loop.add(f"vector[{size}] {local.cross_covariance} = {product};")
+        return f"dot_product({local.gradient}, {local.cross_covariance})"
+
+    def _write_signal(self, stream: StreamModel, observation: Observation) -> None:
+        """Declare the signal's mean, and fill in its gradient."""
+        draft, local, terms = self._draft, self._local, self._terms
+
+        def write(assignment: str) -> None:
+            mean = terms.factor(stream.signal) if observation.completeness else terms.value(stream.signal)
+            draft.loop.add(f"{assignment} {observation.thinned(mean)};")
+            for at, value in self._system.signal_gradient(stream).items():
+                place = f"{local.gradient}[{self._gradient_at(at, stream)}]"
+                draft.loop.add(f"{place} = {terms.value(value)};  // by {self._names[at]}")
+
+        if not stream.summed:
+            write(f"real {local.signal} =")
+            return
+        draft.loop.add(f"real {local.signal} = 0;")
+        with draft.loop.block("for (k in 1:n_strata)"), terms.scope("k"):
+            write(f"{local.signal} +=")
+
+    def _gradient_at(self, index: int, stream: StreamModel) -> str:
+        return self._at(index, "k")
+
+    def _write_correction(self, stream: StreamModel, cross_covariance: str = "") -> None:
+        """All but the effects are kept positive."""
+        loop, update, c = self._draft.loop, self._local.update, cross_covariance or self._local.cross_covariance
+        runs = itertools.groupby(range(self._n_states), lambda at: bool(self._system.states[at].effect))
+        for is_effect, (*run,) in runs:
+            span = self._at(run[0]) if is_effect and len(run) == 1 else self._span(run[0], run[-1])
+            rows = "" if len(run) == self._n_states else f"[{span}]"
+            state, change = self._means_in(rows), f"{update}[2] * {c}{rows}"
+            loop.add(f"{state} += {change};" if is_effect else f"{state} = lawpal_move({state}, {change});")
+        loop.add(f"{self._covariance} -= ({update}[3] * {c}) * {c}';")
+
+    def _means_in(self, rows: str) -> str:
+        return f"state{rows}"
+
+
+def zero_matrix(name: str, rows: str | int, columns: str | int) -> str:
+    return f"matrix[{rows}, {columns}] {name} = rep_matrix(0, {rows}, {columns});"

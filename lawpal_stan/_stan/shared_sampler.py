@@ -1,0 +1,10 @@
+"""The one CmdStan executable that samples every model, by loading that model's machine code."""
+
+from lawpal_stan._stan.engines import Program
+from lawpal_stan._stan.engines.cmdstan import CmdStan, Executable
+from lawpal_stan._stan.programs.native import HEADER, native_code
+
+
+def native_sampler(engine: CmdStan) -> Executable:
+    """The executable, which is compiled on first use and then found in the cache."""
+    return engine.prepare(Program(native_code(), HEADER, title="the sampler that all models share"))

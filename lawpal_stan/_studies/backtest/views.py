@@ -1,0 +1,69 @@
+"""What a backtest may see from each origin: the latest counts cut short, or the vintage of that day."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lawpal_stan._base.seeds import generator
+from lawpal_stan._data.vintages import Vintages
+from lawpal_stan._model import Model
+from lawpal_stan._problem.alignment import observe
+from lawpal_stan._problem.observations import Observations
+from lawpal_stan._problem.problem import Problem
+from lawpal_stan._problem.specification import Specification
+from lawpal_stan._studies.backtest.hindsight import as_it_stood, as_published, offset
+from lawpal_stan._studies.backtest.origins import chosen_dates, chosen_origins
+from lawpal_stan.errors import DataError, LawpalWarning
+
+_WORTH_SAYING = 0.05  # the share by which the newest counts fell short
+
+
+class View(NamedTuple):
+    """What could be seen from one origin."""
+
+    label: Any  # in the results
+    name: str  # which decides its random numbers
+    known: Observations  # with the periods to forecast
+    periods: int  # those before the forecast
+
+
+def from_latest(problem: Problem, model: Model, horizon: int, origins: Any, hold: bool, seed: int) -> Iterator[View]:
+    timeline = problem.timeline
+    for origin in chosen_origins(timeline, horizon, origins):
+        ahead, rng = min(horizon, timeline.n_periods - origin), generator(seed, f"late reports at {origin}")
+        known = as_it_stood(problem, model, origin, ahead, hold_covariates=hold, rng=rng)
+        yield View(timeline.index[origin - 1], f"origin {origin}", known, origin)
+
+
+def from_vintages(
+    vintages: Vintages, problem: Problem, model: Model, horizon: int, origins: Any, hold: bool
+) -> Iterator[View]:
+    description, timeline = Specification.of(model).description, problem.timeline
+    last = vintages.as_of[-1] - pd.Timedelta(days=horizon * timeline.period_days)
+    for date in chosen_dates(vintages.as_of, last, origins):
+        known = observe(description, vintages.at(date.date())).trimmed()
+        if any(stream.revised and stream.name not in known.timeline.completeness for stream in description.streams):
+            raise DataError("data: for a model that learns from revisions, read them with model.read_vintages.")
+        periods = known.timeline.n_periods
+        if offset(timeline, known.timeline) + periods >= timeline.n_periods:
+            raise DataError(f"origins: every count had been published by {date:%Y-%m-%d}, so none is left to score.")
+        known = as_published(problem.observations, known, horizon, hold_covariates=hold)
+        yield View(date, f"origin {date:%Y-%m-%d}", known, periods)
+
+
+def warn_if_revised(problem: Problem, views: list[View]) -> None:
+    then = np.array([view.known.counts[view.periods - 1] for view in views])
+    now = problem.observations.counts[[offset(problem.timeline, v.known.timeline) + v.periods - 1 for v in views]]
+    first, final = (np.where(np.isnan(then + now), 0, counts).sum(axis=(0, 2)) for counts in (then, now))
+    for stream, seen, whole in zip(problem.model.streams, first, final, strict=True):
+        allowed_for = stream.revised or stream.dated_by == "event" or stream.family.signal != "events"
+        if seen < (1 - _WORTH_SAYING) * whole and not allowed_for:
+            warnings.warn(
+                f"At the origins, the newest counts of {stream.name} were only {seen / whole:.0%} of what they became, "
+                f"and the model took them as final. To allow for that, add revised = true to [observe.{stream.name}].",
+                LawpalWarning,
+                3,
+            )

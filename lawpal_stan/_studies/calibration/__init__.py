@@ -1,0 +1,1 @@
+"""Simulation-based calibration: whether fits to simulated epidemics recover the truth."""

@@ -1,0 +1,1 @@
+"""Comparing several fits to the same counts by their predictions."""

@@ -1,0 +1,218 @@
+"""`compare`: which of several fits to the same counts predicts them best."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._base.console import say
+from lawpal_stan._base.display import listed
+from lawpal_stan._base.progress import progress as show_progress
+from lawpal_stan._fit import Fit
+from lawpal_stan._posterior.checks.terms import period_terms
+from lawpal_stan._posterior.posterior import Posterior
+from lawpal_stan._problem.problem import Problem
+from lawpal_stan._problem.specification import Specification
+from lawpal_stan._studies.comparison.criteria import Estimate, leave_future_out, loo, waic
+from lawpal_stan._studies.health import unconverged_advice
+from lawpal_stan._studies.refit import short_sampler
+from lawpal_stan._studies.runner import Runner
+from lawpal_stan.errors import DataError, LawpalError, LawpalWarning, option, worded
+
+_MOST_DRAWS = 4_000
+_CRITERIA = {"lfo": "leave-future-out", "loo": "PSIS-LOO", "waic": "WAIC"}
+_LEAST_LEAD = 4  # A smaller difference is negligible, and its standard error unreliable.
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    criteria: str | Sequence[str] = ("lfo", "loo", "waic"),
+    training: int | None = None,
+    max_refits: int = 40,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for each fit, the best by the first criterion on top.
+
+    Each criterion has four columns: the expected log predictive density (`lfo`; higher is better), its difference from
+    the best (`lfo_diff`), that difference's standard error (`lfo_se`), and the number of periods whose estimate cannot
+    be trusted (`lfo_doubtful`). The first criterion decides, and only doubts about it are raised, as one warning.
+
+    Args:
+        fits: Fits to the same counts, by name.
+        criteria: Among "lfo" (leave-future-out, which refits), "loo" (PSIS-LOO) and "waic".
+        training: LFO scores all but the first so many periods with counts; by default, all but the first quarter.
+        max_refits: The most that LFO makes for each model, after its first fit.
+        seed: For the refits.
+        workers: How many models to refit at a time; by default, one for each core.
+        scheduler: In place of `workers`: the address of a Dask scheduler.
+        progress: Whether to show a progress bar, and to say the conclusion.
+        **options: Those of `Model.fit`, for the refits. By default they have two chains of 500 draws.
+
+    Returns:
+        The table. Its `attrs["conclusion"]` is one sentence, and `attrs["warnings"]` lists every doubt.
+
+    Example:
+        >>> table = lp.compare({"SIR": sir_fit, "SEIR": seir_fit})  # doctest: +SKIP
+        >>> print(table.attrs["conclusion"])  # doctest: +SKIP
+        "SEIR" predicts the counts best: by leave-future-out it leads "SIR" by 21.4 ± 5.2.
+    """
+    wanted = list(dict.fromkeys(arguments.choice(name, "criteria", _CRITERIA) for name in arguments.several(criteria)))
+    if not wanted:
+        raise LawpalError('criteria: name at least one of "lfo", "loo" and "waic".')
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise LawpalError('fits: expected a dict of fits by name, as in {"SIR": one_fit, "SEIR": another}.')
+    posteriors = {name: Posterior(Specification.of(fit.model), fit.idata) for name, fit in fits.items()}
+    periods, notes = _shared_periods(posteriors), list(_cautions(fits))
+    runner = Runner(workers if workers or scheduler or len(fits) > 1 else 1, scheduler)
+    sampler = short_sampler(seed, options, local=scheduler is None and "lfo" in wanted)
+
+    estimates: dict[str, dict[str, Estimate]] = {criterion: {} for criterion in wanted}
+    for name, posterior in posteriors.items():
+        terms = _terms(posterior)[:, periods]
+        for criterion, estimate in (("loo", loo), ("waic", waic)):
+            if criterion in wanted:
+                estimates[criterion][name] = estimate(terms)
+    if "lfo" in wanted:
+        scored, most = _after_training(periods, training), arguments.whole(max_refits, "max_refits", 0, 10**6)
+        labels = {name: f"Refitting {name}" if progress and runner.workers == 1 else None for name in fits}
+        tasks = (
+            (name, (fit.model, posteriors[name].problem.observations.to_dataset(), scored, most, sampler, labels[name]))
+            for name, fit in fits.items()
+        )
+        with show_progress("Leaving the future out", len(fits), progress) as advance:
+            for outcome in runner.run(leave_future_out, tasks):
+                estimates["lfo"][outcome.key] = outcome.value or Estimate(np.full(len(scored), np.nan), 0)
+                notes += [f'"{outcome.key}" has no LFO score, as a refit failed: {outcome.failure}'] * (
+                    not outcome.value
+                )
+                notes += outcome.warnings
+                advance()
+
+    table = pd.concat([_columns(criterion, each) for criterion, each in estimates.items()], axis=1).loc[list(fits)]
+    table = table.sort_values(wanted[0], ascending=False, kind="stable").rename_axis("model")
+    table.attrs["warnings"] = list(dict.fromkeys([*notes, *_doubts(estimates)]))
+    doubts = list(dict.fromkeys([*notes, *_doubts({wanted[0]: estimates[wanted[0]]})]))
+    table.attrs["conclusion"] = _conclusion(table, wanted[0], doubted=bool(doubts))
+    if doubts:
+        warnings.warn("\n- ".join(["The comparison is open to doubt.", *doubts]), LawpalWarning, 2)
+    if progress and (said := worded(python=table.attrs["conclusion"], command_line="")):  # The command prints it last.
+        say(said)
+    return table
+
+
+def _conclusion(table: pd.DataFrame, criterion: str, *, doubted: bool) -> str:
+    scored, by = table.dropna(subset=criterion), f"by {_CRITERIA[criterion]}"
+    if len(scored) < 2:
+        return f"There is nothing to choose between, since {by} fewer than two of the fits have a score."
+    leads, errors = -scored[f"{criterion}_diff"].iloc[1:], scored[f"{criterion}_se"].iloc[1:]
+    close = leads.index[leads < np.maximum(2 * errors, _LEAST_LEAD)]
+    best, rival = scored.index[0], close[0] if len(close) else leads.index[0]
+    lead = f"{leads[rival]:,.1f} ± {errors[rival]:,.1f}"
+    ending = ", though these scores are open to doubt." if doubted else "."
+    if not len(close):
+        return f'"{best}" predicts the counts best: {by} it leads "{rival}" by {lead}{ending}'
+    level = listed([f'"{name}"' for name in (best, *close)])
+    return f'{level} predict the counts about equally well: {by} "{best}" leads by only {lead}{ending}'
+
+
+def _shared_periods(posteriors: Mapping[str, Posterior]) -> Ints:
+    """The periods that have counts. Streams and strata may differ in name and order, but in nothing else."""
+    (first_name, first), *others = ((name, posterior.problem) for name, posterior in posteriors.items())
+    for name, other in others:
+        if _extent(other) != _extent(first):
+            reason = f"one covers {_extent(first)}, and the other {_extent(other)}"
+        elif _series(other) != _series(first):
+            reason = "their counts, streams or windows differ"
+        else:
+            continue
+        raise DataError(
+            f'"{first_name}" and "{name}" were fitted to different data: {reason}. Scores can be compared only on '
+            "the same counts, so fit both to those."
+        )
+    return np.flatnonzero(~np.isnan(first.observations.counts).all(axis=(1, 2)))
+
+
+def _extent(problem: Problem) -> str:
+    timeline = problem.timeline
+    return f"{timeline.label(0)} to {timeline.label(-1)} in periods of {timeline.period_days} day(s)"
+
+
+def _series(problem: Problem) -> list[list[tuple[int, int, float]]]:
+    """Each stream in each stratum, as the period, span and value of every count."""
+    counts, spans = problem.observations.counts, problem.timeline.spans
+    return sorted(
+        [(int(at), int(spans[at, stream]), float(column[at])) for at in np.flatnonzero(~np.isnan(column))]
+        for stream in range(counts.shape[1])
+        for column in counts[:, stream].T
+    )
+
+
+def _cautions(fits: Mapping[str, Fit]) -> Iterator[str]:
+    see = worded(python="See its diagnose().", command_line="See its report.")
+    for name, fit in fits.items():
+        if not fit.diagnose().ok:
+            yield f'The fit "{name}" has not converged, so its LOO and WAIC may be wrong. {see}'
+        if fit.likelihood == "exact":
+            yield f'"{name}" was fitted with the exact likelihood, but is scored with an approximate one.'
+        elif fit.likelihood == "published":
+            yield (
+                f'The terms of "{name}" are not probabilities that add up to 1, since the "published" likelihood lets '
+                'reporting pass 1. That can flatter it: prefer "moments" or "bounded".'
+            )
+
+
+def _terms(posterior: Posterior) -> Floats:
+    theta = posterior.spread(min(math.prod(posterior.theta.shape[:2]), _MOST_DRAWS))
+    return period_terms(posterior.filter, theta)
+
+
+def _after_training(periods: Ints, training: int | None) -> Ints:
+    if len(periods) < 3:
+        instead = option("criteria", ["loo", "waic"], flag="--criterion")
+        raise DataError(f"LFO needs counts in at least 3 periods, not {len(periods)}. Use {instead}.")
+    first = (
+        max(len(periods) // 4, 1) if training is None else arguments.whole(training, "training", 1, len(periods) - 2)
+    )
+    return periods[first:]
+
+
+def _columns(criterion: str, estimates: dict[str, Estimate]) -> pd.DataFrame:
+    pointwise = pd.DataFrame({name: estimate.elpd for name, estimate in estimates.items()})
+    totals = pointwise.sum(skipna=False)
+    behind = pointwise.sub(pointwise[totals.fillna(-np.inf).idxmax()], axis="index")
+    columns = {
+        criterion: totals,
+        f"{criterion}_diff": behind.sum(skipna=False),
+        f"{criterion}_se": behind.std(skipna=False) * math.sqrt(len(behind)),
+        f"{criterion}_doubtful": {name: estimate.doubtful for name, estimate in estimates.items()},
+    }
+    if criterion == "lfo":
+        columns["lfo_fits"] = {name: estimate.fits for name, estimate in estimates.items()}
+    return pd.DataFrame(columns)
+
+
+def _doubts(estimates: dict[str, dict[str, Estimate]]) -> Iterator[str]:
+    reasons = {
+        "lfo": f"the weights failed and no refit was left. Its score is probably too low: raise {option('max_refits')}",
+        "loo": "the Pareto k is too high. Its score is probably too high: go by LFO",
+        "waic": "the term varies too much over the posterior. Go by LFO",
+    }
+    for criterion, each in estimates.items():
+        for name, estimate in each.items():
+            if estimate.doubtful:
+                share = f"{estimate.doubtful} of {len(estimate.elpd)} periods"
+                yield f'{criterion.upper()} of "{name}": in {share}, {reasons[criterion]}.'
+            if estimate.unconverged:
+                yield f'LFO of "{name}": {estimate.unconverged} of {estimate.fits} fits {unconverged_advice()}'

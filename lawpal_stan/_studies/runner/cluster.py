@@ -1,0 +1,140 @@
+"""Handing tasks to Dask's workers, each of which runs its task in a process of its own (see `isolation.py`)."""
+
+import logging
+import queue
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import dask
+from distributed import Client, Future, KilledWorker, LocalCluster
+
+from lawpal_stan._base.console import say
+from lawpal_stan._studies.runner.isolation import Job, end_job, run_isolated
+from lawpal_stan._studies.runner.outcome import Outcome
+from lawpal_stan.errors import LawpalError
+
+_SECONDS_TO_CONNECT = 5
+_SECONDS_BETWEEN_LOOKS = 2.0  # at the number of workers, which a cluster may change
+
+_LOCAL_SETTINGS = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    # Dask's watch on itself would take time from the fits, which fill every core.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
+
+
+@contextmanager
+def local_client(workers: int) -> Iterator[Client]:
+    """A cluster that listens on loopback alone.
+
+    The work is done in the workers' child processes, so the scheduler and the workers can live in this one. That saves
+    the time and memory of a second process for each core, and Dask never imports the user's script again.
+    """
+    with (
+        dask.config.set(_LOCAL_SETTINGS),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=False,
+            protocol="tcp://",
+            host="127.0.0.1",
+            memory_limit=0,
+            dashboard_address="127.0.0.1:0",  # Dask always opens an HTTP port. With no routes it serves nothing.
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def remote_client(address: str) -> Iterator[Client]:
+    """A connection to the user's cluster."""
+    with ExitStack() as stack:
+        try:
+            client = stack.enter_context(Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False))
+        except (OSError, ValueError, TypeError) as error:
+            raise LawpalError(
+                f"scheduler: cannot reach a Dask scheduler at {address} ({error}). Give the address that "
+                "`dask scheduler` prints, such as tcp://127.0.0.1:8786, or leave it out to use this machine."
+            ) from None
+        _check_versions(client)
+        yield client
+
+
+def _check_versions(client: Client) -> None:
+    ours = version("lawpal-stan")
+    for worker, theirs in client.run(version, "lawpal-stan", on_error="return").items():
+        if theirs != ours and not isinstance(theirs, OSError):  # A worker that has just died is no obstacle.
+            found = f"lawpal-stan {theirs}" if isinstance(theirs, str) else "no lawpal-stan"
+            raise LawpalError(f"scheduler: the worker {worker} has {found}. Install {ours} on every machine.")
+
+
+def run_on(client: Client, job: Job, calls: Iterator[tuple[Any, bytes]]) -> Iterator[Outcome]:
+    """Outcomes in the order in which they end."""
+    flight = _Flight(client, job, calls)
+    try:
+        flight.fill()
+        while flight.keys:
+            outcome = flight.next_outcome()
+            flight.fill()  # First, so that no worker waits while the caller saves a result.
+            if outcome:
+                yield outcome
+    finally:
+        with suppress(Exception):  # The scheduler may be gone, and that has been reported.
+            if client.status == "running":
+                client.cancel(list(flight.keys))
+                client.run(end_job, job.name, on_error="ignore")
+
+
+class _Flight:
+    """One task for each worker thread: none queues behind a slow one, and few results are in memory at once."""
+
+    def __init__(self, client: Client, job: Job, calls: Iterator[tuple[Any, bytes]]) -> None:
+        self._client, self._job, self._calls = client, job, calls
+        self.keys: dict[Future, Any] = {}
+        self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._had_workers = True
+
+    def fill(self) -> None:
+        with self._connected():
+            threads = sum(self._client.nthreads().values())
+        if self._had_workers and not threads:
+            say("The scheduler has no workers. Waiting for one to join...")
+        self._had_workers = threads > 0
+        while len(self.keys) < max(threads, 1) and (task := next(self._calls, None)):
+            with self._connected():
+                future = self._client.submit(run_isolated, self._job, task[1], pure=False)
+            self.keys[future] = task[0]
+            future.add_done_callback(self._ended.put)
+
+    def next_outcome(self) -> Outcome | None:
+        try:
+            future = self._ended.get(timeout=_SECONDS_BETWEEN_LOOKS)
+        except queue.Empty:
+            return None
+        with self._connected():
+            try:
+                outcome = future.result()
+            except KilledWorker:
+                outcome = Outcome(failure="Every worker that tried it died. It may need more memory.")
+        future.release()
+        return replace(outcome, key=self.keys.pop(future))
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # Dask has no one kind of error for a lost connection.
+            raise LawpalError(
+                f"The Dask cluster stopped working ({type(error).__name__}: {error}). Check it, and run again."
+            ) from error

@@ -1,0 +1,1 @@
+"""What users look at: every plot, and the report."""

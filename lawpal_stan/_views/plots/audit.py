@@ -1,0 +1,56 @@
+"""The audit's figure."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lawpal_stan._views.plots import style
+
+_SHOWN_BELOW = 15  # Points this far below the best, by both likelihoods, have no weight and would squash the rest.
+
+
+def plot_audit(
+    title: str, points: pd.DataFrame, periods: pd.DataFrame, shifts: pd.Series | None, largest_shift: float
+) -> Figure:
+    panels = 2 if shifts is None else 3
+    figure, axes = style.grid(panels, panels, height=3.2)
+    _draw_points(axes[0], points)
+    _draw_periods(axes[1], periods)
+    if shifts is not None:
+        _draw_shifts(axes[2], shifts[::-1], largest_shift)
+    figure.suptitle(title, x=0.01, ha="left", color=style.INK)
+    return figure
+
+
+def _draw_points(ax: Axes, points: pd.DataFrame) -> None:
+    points = points[np.isfinite(points["error"])]
+    approximate, exact = points["approximate"], points["approximate"] + points["error"]
+    points = points[(approximate > approximate.max() - _SHOWN_BELOW) | (exact > exact.max() - _SHOWN_BELOW)]
+    for kind, label, colour in (("scout", "beyond the draws", style.DATA), ("draw", "posterior draws", style.MODEL)):
+        own = points[points["kind"] == kind]
+        ax.plot(own["approximate"], own["error"], "o", color=colour, markersize=2.5, alpha=0.6, mew=0, label=label)
+    style.heading(ax, "Exact less approximate")
+    ax.set_xlabel("approximate log-likelihood", fontsize=9, color=style.INK)
+    ax.locator_params(axis="x", nbins=4)
+    ax.legend(frameon=False, fontsize=8, markerscale=2, handletextpad=0)
+
+
+def _draw_periods(ax: Axes, periods: pd.DataFrame) -> None:
+    time, error, spread = periods.index, periods["error"], periods["spread"]
+    ax.axhline(0, color=style.PRIOR, linewidth=0.7)
+    ax.fill_between(time, error - spread, error + spread, color=style.MODEL, alpha=0.25, linewidth=0)
+    ax.plot(time, error, color=style.MODEL, linewidth=1.2)
+    style.heading(ax, "By period: mean ± sd")
+    style.time_axis(ax, error.to_xarray())
+
+
+def _draw_shifts(ax: Axes, shifts: pd.Series, largest_shift: float) -> None:
+    ax.axvspan(-largest_shift, largest_shift, color=style.RULE, linewidth=0)
+    ax.axvline(0, color=style.PRIOR, linewidth=0.7)
+    ax.plot(shifts.to_numpy(), range(len(shifts)), "o", color=style.MODEL, markersize=4)
+    ax.set_yticks(range(len(shifts)), map(style.plain, shifts.index))
+    reach = 1.2 * max(shifts.abs().max(), largest_shift)
+    ax.set_xlim(-reach, reach)
+    style.heading(ax, "Shift of the mean")
+    ax.set_xlabel("posterior standard deviations", fontsize=9, color=style.INK)

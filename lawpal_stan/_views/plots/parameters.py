@@ -1,0 +1,57 @@
+"""The parameters: what the data taught about them.
+
+Each function takes a dict from a label to its draws on (chain, draw).
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._description.priors import Prior
+from lawpal_stan._posterior.summary import varies
+from lawpal_stan._views.plots import style
+
+Entries = dict[str, Floats]
+
+_COLUMNS, _BINS = 4, 30
+
+
+def prior_posterior(posterior: Entries, priors: Mapping[str, Prior | Floats]) -> Figure:
+    """A prior is a distribution or, for a derived quantity, draws."""
+    figure, axes = style.grid(len(posterior), min(len(posterior), _COLUMNS), height=1.6)
+    for ax, (label, draws) in zip(axes, posterior.items(), strict=True):
+        style.heading(ax, label)
+        ax.set_yticks([])
+        ax.spines["left"].set_visible(False)
+        ax.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        if varies(finite := draws[np.isfinite(draws)][None]):
+            _densities(ax, finite[0], priors.get(label))
+    return style.legend(figure)
+
+
+def _densities(ax: Axes, draws: Floats, prior: Prior | Floats | None) -> None:
+    low, high = np.quantile(draws, [0.002, 0.995])
+    heights = histogram(ax, draws, low, high, fill=True, color=style.MODEL, alpha=0.6, label="posterior")
+    look: dict[str, Any] = {"color": style.INK, "linewidth": 1.1, "label": "prior"}
+    if prior is not None:
+        # A vague prior is shown only near the posterior, which would otherwise shrink to a line.
+        ends = prior.quantile([0.005, 0.995]) if isinstance(prior, Prior) else np.nanquantile(prior, [0.005, 0.995])
+        low, high = np.clip(ends, [2 * low - high, high], [low, 2 * high - low])
+    if isinstance(prior, Prior):
+        grid = np.linspace(low, high, 202)[1:-1]
+        ax.plot(grid, np.exp(prior.log_density(grid)), **look)
+    elif prior is not None and np.isfinite([low, high]).all():
+        histogram(ax, prior.ravel(), low, high, baseline=None, **look)
+    ax.set_ylim(0, min(ax.get_ylim()[1], 2 * heights.max()))
+
+
+def histogram(ax: Axes, draws: Floats, low: float, high: float, **look: Any) -> Floats:
+    counts, edges = np.histogram(draws, _BINS, (low, high))
+    heights = counts / len(draws) / np.diff(edges)
+    ax.stairs(heights, edges, **look)
+    return heights

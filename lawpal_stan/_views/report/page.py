@@ -1,0 +1,56 @@
+"""Running the sections, and writing the page."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lawpal_stan._base.files import writable_folder
+from lawpal_stan._posterior.posterior import Posterior
+from lawpal_stan._views.html import write_page
+from lawpal_stan._views.report.blocks import Block, Subject, failure
+from lawpal_stan._views.report.sections import SECTIONS, subtitle
+from lawpal_stan.errors import LawpalError, option
+
+if TYPE_CHECKING:
+    from lawpal_stan._posterior.audit import Audit
+
+
+def write_report(posterior: Posterior, path: str | os.PathLike[str], title: str | None, audit: bool | Audit) -> None:
+    writable_folder(Path(path).parent)
+    subject = Subject(posterior, None if audit is False else _audited(posterior, audit))
+    sections = {name: blocks for name, build in SECTIONS.items() if (blocks := _built(name, build, subject))}
+    write_page(
+        "report/page.html",
+        path,
+        title=title or posterior.model.title or "Epidemic model fit",
+        subtitle=subtitle(posterior),
+        sections=sections,
+    )
+
+
+def _audited(posterior: Posterior, audit: object) -> Audit:
+    from lawpal_stan._posterior import audit as _audit  # It brings Numba, which is slow to import.
+
+    if audit is True:
+        return _audit.audit(posterior)
+    if not isinstance(audit, _audit.Audit):
+        raise LawpalError(f"audit: expected True, False or an Audit, not {type(audit).__name__}.")
+    if audit.likelihood != posterior.likelihood:
+        raise LawpalError(
+            f"audit: that is of another fit, with the {audit.likelihood} likelihood. Use {option('audit', True)}."
+        )
+    return audit
+
+
+def _built(name: str, build: Callable[[Subject], Iterable[Block]], subject: Subject) -> list[Block]:
+    """The section's blocks. If it fails, those that it had made are followed by a note."""
+    blocks = []
+    try:
+        for block in build(subject):
+            blocks.append(block)
+    except Exception as error:
+        blocks.append(failure(f'Part of the section "{name}"', error))
+    return blocks

@@ -1,0 +1,48 @@
+import pytest
+
+import lawpal_stan as lp
+from lawpal_stan._base import progress as _progress
+
+
+@pytest.fixture(autouse=True)
+def plain_environment(monkeypatch):
+    for name in ("FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE"):
+        monkeypatch.delenv(name, raising=False)
+
+
+def test_a_log_gets_one_line_for_the_outermost_task(capsys):
+    for description in ("First", "Second"):
+        with lp.progress(description, 100) as advance:
+            for _ in range(100):
+                with lp.progress("Inner", 5) as advance_inner:
+                    advance_inner(5)
+                advance()
+    assert capsys.readouterr() == ("", "First...\nSecond...\n")
+
+
+def test_a_long_task_reports_now_and_then(capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "_SECONDS_TO_FIRST_LINE", 0)
+    with lp.progress("Long", 400) as advance:
+        advance(1)
+        advance(299)
+    assert capsys.readouterr().err == "Long...\nLong: 0.2%\nLong: 75%\n"
+
+
+def test_disabled_progress_is_silent(capsys):
+    with lp.progress("Quiet", 1, enabled=False) as advance:
+        advance()
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_terminal_gets_bars_and_its_cursor_back(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with pytest.raises(KeyboardInterrupt), lp.progress("[/bold] outer", 4) as advance:
+        advance(3)
+        with lp.progress("inner", None):
+            print("result")
+            raise KeyboardInterrupt
+    out, err = capsys.readouterr()
+    assert out == "result\n"
+    assert all(part in err for part in ("[/bold] outer", "75%", "inner"))
+    assert err.rindex("\x1b[?25h") > err.rindex("\x1b[?25l")
