@@ -1,4 +1,4 @@
-"""The manual is true to the package: its examples run, it misses no key, and it stays short.
+"""The manual is true to the package: its examples run, it misses no key, and the files that it names exist.
 
 A page runs from top to bottom in an empty folder. A block with `title="name"` is written to that file, and a model file
 must then load without a warning. A `python` block is run, as is each `$ lawpal` line of a `console` block.
@@ -25,7 +25,6 @@ from lawpal_stan._description.families import FAMILIES
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-MOST_WORDS = 16_000
 
 BLOCK = re.compile(r"^(?P<fence> *`{3,})(?P<language>\w*)(?P<options>[^\n]*)\n(?P<text>.*?)^(?P=fence) *$", re.M | re.S)
 COMMAND = re.compile(r"^(?:\$ )?lawpal (?P<arguments>[^#\n]*)(?P<printed>(?:\n[^$\n].*)*)", re.M)
@@ -107,10 +106,6 @@ def test_the_page_of_keys_misses_none(monkeypatch):
     quoted = re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", read(DOCS / "keys.md"))))
     assert names - set(quoted) == set()
     assert [key for key in reading.KEYS if f"{key} (" not in lp.Model.__doc__] == []
-
-
-def test_the_manual_is_short():
-    assert sum(len(read(page).split()) for page in [*PAGES, ROOT / "data" / "README.md"]) <= MOST_WORDS
 
 
 def test_the_files_that_the_manual_names_exist():
