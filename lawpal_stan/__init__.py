@@ -22,9 +22,7 @@ if TYPE_CHECKING:
     from lawpal_stan._fit import Fit
     from lawpal_stan._inference.maximum import Maximum
     from lawpal_stan._model import Model, load
-    from lawpal_stan._posterior.audit import Audit
     from lawpal_stan._posterior.checks.finding import Finding
-    from lawpal_stan._posterior.checks.verdict import Verdict
     from lawpal_stan._posterior.diagnosis import Diagnosis
     from lawpal_stan._stan.install import install_cmdstan
     from lawpal_stan._studies.backtest.backtest import backtest
@@ -33,9 +31,10 @@ if TYPE_CHECKING:
     from lawpal_stan._studies.calibration.calibration import calibrate
     from lawpal_stan._studies.calibration.coverage import Calibration
     from lawpal_stan._studies.comparison.compare import compare
+    from lawpal_stan._views.results import Audit, OneStepCalibration, PriorSensitivity, Verdict
 
 _HOMES = {
-    "Audit": "_posterior.audit",
+    "Audit": "_views.results",
     "Backtest": "_studies.backtest.scorecard",
     "Calibration": "_studies.calibration.coverage",
     "Diagnosis": "_posterior.diagnosis",
@@ -43,7 +42,9 @@ _HOMES = {
     "Fit": "_fit",
     "Maximum": "_inference.maximum",
     "Model": "_model",
-    "Verdict": "_posterior.checks.verdict",
+    "OneStepCalibration": "_views.results",
+    "PriorSensitivity": "_views.results",
+    "Verdict": "_views.results",
     "Vintages": "_data",
     "backtest": "_studies.backtest.backtest",
     "batch": "_studies.batch.regions",
@@ -74,6 +75,8 @@ __all__ = [
     "Maximum",
     "Model",
     "ModelError",
+    "OneStepCalibration",
+    "PriorSensitivity",
     "Verdict",
     "Vintages",
     "backtest",

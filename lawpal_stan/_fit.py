@@ -20,10 +20,7 @@ from lawpal_stan.errors import worded
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from lawpal_stan._posterior.audit import Audit
-    from lawpal_stan._posterior.checks.calibration import OneStepCalibration
-    from lawpal_stan._posterior.checks.sensitivity import PriorSensitivity
-    from lawpal_stan._posterior.checks.verdict import Verdict
+    from lawpal_stan._views.results import Audit, OneStepCalibration, PriorSensitivity, Verdict
 
 # It is always `Model`, whose `fit` makes a `Fit`, and which therefore stands above this module.
 ModelT = TypeVar("ModelT", bound=Specified)
@@ -117,9 +114,9 @@ class Fit(Generic[ModelT]):
             'passes'
             >>> again = model.fit(counts, leave_out=verdict.outliers)  # doctest: +SKIP
         """
-        from lawpal_stan._posterior.checks.verdict import judge
+        from lawpal_stan._views.results import verdict
 
-        return judge(self._posterior)
+        return verdict(self._posterior)
 
     def predict(self, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Counts from the stochastic model, run from its start with posterior draws.
@@ -191,7 +188,7 @@ class Fit(Generic[ModelT]):
         Example:
             >>> table = fit.one_step_calibration().table
         """
-        from lawpal_stan._posterior.checks.calibration import one_step_calibration
+        from lawpal_stan._views.results import one_step_calibration
 
         return one_step_calibration(self._posterior)
 
@@ -204,7 +201,7 @@ class Fit(Generic[ModelT]):
         Example:
             >>> table = fit.prior_sensitivity().table
         """
-        from lawpal_stan._posterior.checks.sensitivity import prior_sensitivity
+        from lawpal_stan._views.results import prior_sensitivity
 
         return prior_sensitivity(self._posterior)
 
@@ -226,7 +223,7 @@ class Fit(Generic[ModelT]):
             >>> audit = fit.audit(draws=200, progress=False)
             >>> corrected = audit.shifts["exact_mean"] if audit.reliable else None
         """
-        from lawpal_stan._posterior.audit import audit
+        from lawpal_stan._views.results import audit
 
         return audit(self._posterior, draws=draws, particles=particles, seed=seed, progress=progress)
 

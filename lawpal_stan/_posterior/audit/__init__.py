@@ -1,6 +1,5 @@
-"""How far a fit's approximate likelihood is from the exact one."""
+"""The audit, which measures how far a fit's approximate likelihood is from the exact one.
 
-from lawpal_stan._posterior.audit.measure import audit
-from lawpal_stan._posterior.audit.result import Audit
-
-__all__ = ["Audit", "audit"]
+Start with `measure.run_audit`. It runs a particle filter at the posterior draws, and at points beyond them from
+`tail_probes`. `verdict` grades those measurements, and `result` holds the outcome.
+"""

@@ -15,7 +15,7 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.particle_tuning import choose_particles, noise, work
-from lawpal_stan._posterior.audit.result import Audit
+from lawpal_stan._posterior.audit.result import AuditResult
 from lawpal_stan._posterior.audit.tail_probes import probe_tails
 from lawpal_stan._posterior.audit.verdict import Evidence, judge
 from lawpal_stan._posterior.audit.weights import Weights, weigh
@@ -31,14 +31,14 @@ _PROBES = 0.25
 _MARGIN = 0.5  # by which a tail probe's error must exceed the draws' to be news
 
 
-def audit(
+def run_audit(
     posterior: Posterior,
     *,
     draws: int | None = None,
     particles: int | None = None,
     seed: int | None = None,
     progress: bool = True,
-) -> Audit:
+) -> AuditResult:
     """Run the particle filter twice at each of `draws` posterior draws, and at some points beyond them."""
     if posterior.likelihood == "exact":
         raise LawpalError("audit: this fit sampled the exact likelihood, so there is no approximation to check.")

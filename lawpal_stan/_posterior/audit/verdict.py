@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._posterior.audit.result import LARGEST_SHIFT, Audit, Grade
+from lawpal_stan._posterior.audit.result import LARGEST_SHIFT, AuditResult, Grade
 from lawpal_stan._posterior.audit.weights import Weights
 from lawpal_stan.errors import option, worded
 
@@ -18,7 +18,7 @@ _NOTABLE_ERROR = 0.25  # in one period
 
 
 class Evidence(NamedTuple):
-    """The fields that `Audit` shares are described there."""
+    """The fields that `AuditResult` shares are described there."""
 
     likelihood: str
     particles: int
@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
     periods: pd.DataFrame
 
 
-def judge(evidence: Evidence, points: pd.DataFrame) -> Audit:
+def judge(evidence: Evidence, points: pd.DataFrame) -> AuditResult:
     grade, verdict = _grade(evidence)
     shifts = evidence.shifts.copy()
     if grade not in ("close", "shifted"):
@@ -42,7 +42,7 @@ def judge(evidence: Evidence, points: pd.DataFrame) -> Audit:
     if grade not in ("close", "unknown"):
         better = "" if evidence.likelihood == "moments" else 'likelihood = "moments", or '
         verdict += f"{_where(evidence)} Fit again with {better}{option('method', 'particle')} for the exact posterior."
-    return Audit(
+    return AuditResult(
         grade=grade,
         verdict=verdict,
         likelihood=evidence.likelihood,

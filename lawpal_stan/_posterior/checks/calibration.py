@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,10 +16,6 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.display import Prose
 from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.posterior import Posterior
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 _ENVELOPE = 0.99
 _SLIGHT_CORRELATION = 0.1  # Among many thousands of counts, less than this would be significant but harmless.
@@ -38,15 +33,8 @@ _ADVICE = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OneStepCalibration(Prose):
-    """Where each count fell in its prediction from the counts before it. A true model makes that uniform.
-
-    Get one from `Fit.one_step_calibration`.
-
-    Example:
-        >>> fit.one_step_calibration().table["verdict"]["cases"]
-        'calibrated'
-    """
+class CalibrationResult(Prose):
+    """Where each count fell in its prediction. The public subclass `OneStepCalibration` adds the plot."""
 
     #: The probability integral transform (PIT) of each count, by stream, time and any stratum.
     pit: pd.Series
@@ -65,45 +53,18 @@ class OneStepCalibration(Prose):
             for row in self.table.itertuples()
         )
 
-    def plot(self) -> Figure:
-        """The PIT's distribution function less the uniform's, which stays in the band for 99% of true models.
 
-        Returns:
-            A Matplotlib figure, with a panel for each stream.
-
-        Example:
-            >>> figure = fit.one_step_calibration().plot()
-        """
-        from lawpal_stan._views.plots import style
-
-        figure, axes = style.grid(len(self.table), height=2.7)
-        for ax, (stream, pit) in zip(axes, self.pit.groupby("stream", sort=False), strict=True):
-            levels, found, lower, upper = _envelope(pit.to_numpy())
-            band = levels, lower - levels, upper - levels
-            ax.fill_between(*band, color=style.PRIOR, alpha=0.25, linewidth=0, label="99% band of a true model")
-            ax.axhline(0, color=style.PRIOR, linewidth=0.7)
-            ax.plot(levels, found - levels, color=style.MODEL, linewidth=1.4, label="this fit")
-            ax.set_xlim(0, 1)
-            ax.set_xlabel("predicted chance of a lower count (PIT)", fontsize=9, color=style.INK)
-            ax.set_ylabel("excess share of counts", fontsize=9, color=style.INK)
-            verdict, autocorrelation = self.table.loc[stream, ["verdict", "autocorrelation"]]
-            style.heading(
-                ax, f"{stream}: {verdict}" + f" (autocorrelation {autocorrelation:.2f})" * ("runs" in verdict)
-            )
-        return style.legend(figure)
-
-
-def one_step_calibration(posterior: Posterior) -> OneStepCalibration:
+def measure_calibration(posterior: Posterior) -> CalibrationResult:
     problem, values = posterior.problem, posterior.one_step.pit
     labels = {"stream": [stream.name for stream in problem.model.streams], "time": problem.timeline.index}
     labels |= {"stratum": problem.model.strata.names} if problem.model.strata else {}
     index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
     pit = pd.Series(values.swapaxes(0, 1).ravel(), index, name="pit").dropna()
     rows = {stream: _judged(values) for stream, values in pit.groupby("stream", sort=False)}
-    return OneStepCalibration(pit, pd.DataFrame.from_dict(rows, orient="index").rename_axis("stream"))
+    return CalibrationResult(pit, pd.DataFrame.from_dict(rows, orient="index").rename_axis("stream"))
 
 
-def calibration_findings(calibration: OneStepCalibration) -> Iterator[Finding]:
+def calibration_findings(calibration: CalibrationResult) -> Iterator[Finding]:
     for row in calibration.table.itertuples():
         if remedies := [text for fault, text in _ADVICE.items() if fault in row.verdict]:
             yield Finding(
@@ -111,7 +72,7 @@ def calibration_findings(calibration: OneStepCalibration) -> Iterator[Finding]:
             )
 
 
-def _envelope(pit: Floats) -> tuple[Floats, ...]:
+def pit_envelope(pit: Floats) -> tuple[Floats, ...]:
     """Levels, the share of the PIT below each, and a simultaneous band. Of many counts, an even spread is used."""
     kept = np.sort(pit[:: math.ceil(len(pit) / _MOST_IN_ENVELOPE)])
     levels, lower, upper = _band(len(kept))
@@ -143,7 +104,7 @@ def _judged(pit: pd.Series) -> dict[str, float | str]:
 
 
 def _faults(pit: Floats, autocorrelation: float) -> Iterator[str]:
-    _, found, lower, upper = _envelope(pit)
+    _, found, lower, upper = pit_envelope(pit)
     if np.any((found < lower - 1e-9) | (found > upper + 1e-9)):
         # Each in standard deviations of its value for a uniform PIT.
         shift, spread = (pit.mean() - 0.5) * math.sqrt(12), (np.abs(pit - 0.5).mean() - 0.25) * math.sqrt(48)

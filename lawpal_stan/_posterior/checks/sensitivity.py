@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,27 +14,16 @@ from lawpal_stan._base.display import Prose, listed
 from lawpal_stan._inference.importance import smoothed
 from lawpal_stan._posterior.posterior import Posterior
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-_SENSITIVE = 0.05  # the threshold of Kallioinen, Paananen, Bürkner and Vehtari (2024)
+SENSITIVITY_THRESHOLD = 0.05  # the threshold of Kallioinen, Paananen, Bürkner and Vehtari (2024)
 _POWERS = (0.99, 1.01)
-_MOST_DRAWS, _MOST_DRAWN = 4_000, 30
+_MOST_DRAWS = 4_000
 
 INSENSITIVE = "data decide"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PriorSensitivity(Prose):
-    """How far each parameter's posterior moves when the priors, or the likelihood, are raised to a power near 1.
-
-    Get one from `Fit.prior_sensitivity`.
-
-    Example:
-        >>> sensitivity = fit.prior_sensitivity()
-        >>> sensitivity.table.nlargest(3, "prior")
-    """
+class SensitivityResult(Prose):
+    """Each parameter's sensitivity to the priors. The public subclass `PriorSensitivity` adds the plot."""
 
     #: By parameter: the sensitivity to the `prior` and to the `likelihood`, and a verdict.
     table: pd.DataFrame
@@ -54,31 +42,8 @@ class PriorSensitivity(Prose):
         found = [meaning.format(listed(list(groups[key]), 12)) for key, meaning in meanings.items() if key in groups]
         return "\n".join(found) or "No parameter is sensitive to the priors."
 
-    def plot(self) -> Figure:
-        """Both sensitivities, for the 30 parameters that the priors move most.
 
-        Returns:
-            A Matplotlib figure.
-
-        Example:
-            >>> figure = fit.prior_sensitivity().plot()
-        """
-        from lawpal_stan._views.plots import style
-
-        table = self.table.nlargest(_MOST_DRAWN, "prior").iloc[::-1]
-        figure, (ax,) = style.grid(1, height=0.7 + 0.24 * len(table))
-        rows = np.arange(len(table))
-        ax.plot(table["prior"], rows, "o", color=style.DATA, markersize=5, label="to the priors", clip_on=False)
-        ax.plot(table["likelihood"], rows, "D", color=style.MODEL, markersize=4, label="to the likelihood")
-        ax.axvline(_SENSITIVE, color=style.INK, linewidth=0.8, linestyle="--", label="threshold")
-        ax.set_yticks(rows, [style.plain(name) for name in table.index])
-        ax.set(xlim=(0, None), ylim=(-0.6, len(table) - 0.4), axisbelow=True)
-        ax.set_xlabel("sensitivity", fontsize=9, color=style.INK)
-        ax.grid(axis="y", color=style.RULE, linewidth=0.7)
-        return style.legend(figure)
-
-
-def prior_sensitivity(posterior: Posterior, most: float = math.inf) -> PriorSensitivity:
+def measure_sensitivity(posterior: Posterior, most: float = math.inf) -> SensitivityResult:
     """The deviates of effects are left alone: their prior is part of the model's form, and not a belief.
 
     The table leaves out any parameter that has more than `most` values.
@@ -102,8 +67,10 @@ def prior_sensitivity(posterior: Posterior, most: float = math.inf) -> PriorSens
     ]
     columns = {name: _sensitivities(theta[:, entries], density) for name, density in densities.items()}
     table = pd.DataFrame(columns, pd.Index([layout.labels[at] for at in entries], name="parameter"), dtype=float)
-    sensitive = np.where(table["likelihood"] < _SENSITIVE, "priors decide", "priors and data pull")
-    return PriorSensitivity(table.assign(verdict=np.where(table["prior"] < _SENSITIVE, INSENSITIVE, sensitive)))
+    sensitive = np.where(table["likelihood"] < SENSITIVITY_THRESHOLD, "priors decide", "priors and data pull")
+    return SensitivityResult(
+        table.assign(verdict=np.where(table["prior"] < SENSITIVITY_THRESHOLD, INSENSITIVE, sensitive))
+    )
 
 
 def _sensitivities(theta: Floats, log_density: Floats) -> list[float]:

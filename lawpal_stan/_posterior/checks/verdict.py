@@ -1,4 +1,4 @@
-"""`Verdict`: three separate questions about a fit, since it can pass any two and fail the third.
+"""`VerdictResult`: three separate questions about a fit, since it can pass any two and fail the third.
 
 Did the sampler work? Does the model reproduce the counts? Do the estimates sit easily with the priors?
 """
@@ -13,7 +13,7 @@ import pandas as pd
 
 from lawpal_stan._base.console import say
 from lawpal_stan._base.display import Prose
-from lawpal_stan._posterior.checks.calibration import OneStepCalibration, calibration_findings, one_step_calibration
+from lawpal_stan._posterior.checks.calibration import CalibrationResult, calibration_findings, measure_calibration
 from lawpal_stan._posterior.checks.epidemics import epidemic_findings
 from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.checks.priors import headline_table, prior_findings, prior_table
@@ -26,34 +26,13 @@ PASSES = "passes"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Verdict(Prose):
-    """Whether a fit can be relied on. Get one from `Fit.verdict`. It is true if the fit passes, and prints as prose.
-
-    Attributes:
-        diagnosis: Whether the sampler worked.
-        findings: What the checks of the counts and of the priors found.
-        outliers: The counts that are wildly unlike their one-step predictions, under the names that `leave_out` takes.
-            The columns are the `start` and `end` of the count's window, its `stream` and any `stratum`, the `observed`
-            count, the `predicted` median with its 90% interval from `lower` to `upper`, and the `chance` of a count
-            so far out.
-        calibration: How well the one-step predictions of each stream are calibrated.
-        parameters: Each one's posterior `median`, its `prior_median`, the prior's `tail` beyond the estimate, and
-            whether that is `far_out`.
-        headlines: For `R0` (or `R0_yearly_mean`) and the `attack_rate`, the `median`, `lower` and `upper`;
-            the `prior_share`, from 0 if the counts decide the figure to 1 if the priors do; the parameters whose
-            `priors` matter most; and whether it `rests_on_priors`. An attack rate does so too if reporting is
-            unknown and under a tenth of the susceptibles were infected.
-
-    Example:
-        >>> verdict = fit.verdict()
-        >>> if not verdict.fits_counts:
-        ...     print(verdict.outliers)
-    """
+class VerdictResult(Prose):
+    """The outcome of all the checks of a fit. The public subclass `Verdict` documents the fields."""
 
     diagnosis: Diagnosis
     findings: tuple[Finding, ...]
     outliers: pd.DataFrame
-    calibration: OneStepCalibration
+    calibration: CalibrationResult
     parameters: pd.DataFrame
     headlines: pd.DataFrame
 
@@ -92,9 +71,9 @@ class Verdict(Prose):
         return "\n".join([str(self.diagnosis), *("\n- ".join(part) for part in parts)])
 
 
-def judge(posterior: Posterior) -> Verdict:
+def judge(posterior: Posterior) -> VerdictResult:
     calibration, parameters, headlines = (
-        one_step_calibration(posterior),
+        measure_calibration(posterior),
         prior_table(posterior),
         headline_table(posterior),
     )
@@ -105,10 +84,12 @@ def judge(posterior: Posterior) -> Verdict:
         *epidemic_findings(posterior),
         *prior_findings(parameters, headlines),
     )
-    return Verdict(posterior.diagnose(), findings, posterior.outliers.table.copy(), calibration, parameters, headlines)
+    return VerdictResult(
+        posterior.diagnose(), findings, posterior.outliers.table.copy(), calibration, parameters, headlines
+    )
 
 
-def on_counts(verdict: Verdict) -> tuple[str, str, tuple[str, ...]]:
+def on_counts(verdict: VerdictResult) -> tuple[str, str, tuple[str, ...]]:
     """A headline, its evidence, and the findings."""
     pit, points = verdict.calibration.pit, _points(verdict, "counts")
     evidence = f"One step ahead, {((pit - 0.5).abs() < 0.45).mean():.0%} of {len(pit):,} lie in their 90% interval."
@@ -119,7 +100,7 @@ def on_counts(verdict: Verdict) -> tuple[str, str, tuple[str, ...]]:
     return "The model's predictions are consistent with the counts.", evidence, points
 
 
-def on_priors(verdict: Verdict) -> tuple[str, str, tuple[str, ...]]:
+def on_priors(verdict: VerdictResult) -> tuple[str, str, tuple[str, ...]]:
     """A headline, its evidence, and the findings."""
     points = _points(verdict, "priors")
     if not verdict.fits_priors:
@@ -129,11 +110,11 @@ def on_priors(verdict: Verdict) -> tuple[str, str, tuple[str, ...]]:
     return "The estimates lie within their priors.", "", points
 
 
-def _points(verdict: Verdict, about: str) -> tuple[str, ...]:
+def _points(verdict: VerdictResult, about: str) -> tuple[str, ...]:
     return tuple(str(finding) for finding in verdict.findings if finding.about == about)
 
 
-def announce(*checks: Callable[[], Verdict | Diagnosis], quiet: bool) -> None:
+def announce(*checks: Callable[[], VerdictResult | Diagnosis], quiet: bool) -> None:
     """Give the first verdict that can be reached, unasked. A bad one is a warning, which `quiet` does not silence."""
     for check in checks:
         try:

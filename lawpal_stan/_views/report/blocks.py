@@ -17,7 +17,7 @@ from lawpal_stan._views.report.rendering import png
 from lawpal_stan.errors import LawpalWarning
 
 if TYPE_CHECKING:
-    from lawpal_stan._posterior.audit import Audit
+    from lawpal_stan._views.results import Audit
 
 
 class Subject(NamedTuple):

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 
 from lawpal_stan._base.files import writable_folder
 from lawpal_stan._posterior.posterior import Posterior
+from lawpal_stan._views import results
 from lawpal_stan._views.html import write_page
 from lawpal_stan._views.report.blocks import Block, Subject, failure
 from lawpal_stan._views.report.sections import SECTIONS, subtitle
 from lawpal_stan.errors import LawpalError, option
 
 if TYPE_CHECKING:
-    from lawpal_stan._posterior.audit import Audit
+    from lawpal_stan._views.results import Audit
 
 
 def write_report(posterior: Posterior, path: str | os.PathLike[str], title: str | None, audit: bool | Audit) -> None:
@@ -32,11 +33,9 @@ def write_report(posterior: Posterior, path: str | os.PathLike[str], title: str 
 
 
 def _audited(posterior: Posterior, audit: object) -> Audit:
-    from lawpal_stan._posterior import audit as _audit  # It brings Numba, which is slow to import.
-
     if audit is True:
-        return _audit.audit(posterior)
-    if not isinstance(audit, _audit.Audit):
+        return results.audit(posterior)
+    if not isinstance(audit, results.Audit):
         raise LawpalError(f"audit: expected True, False or an Audit, not {type(audit).__name__}.")
     if audit.likelihood != posterior.likelihood:
         raise LawpalError(

@@ -13,8 +13,6 @@ import pandas as pd
 import xarray as xr
 
 from lawpal_stan._base.seeds import generator
-from lawpal_stan._posterior.checks.calibration import one_step_calibration
-from lawpal_stan._posterior.checks.sensitivity import prior_sensitivity
 from lawpal_stan._posterior.epidemic import effective_numbers
 from lawpal_stan._posterior.hidden import ENOUGH_DRAWS
 from lawpal_stan._posterior.posterior import Posterior
@@ -22,6 +20,7 @@ from lawpal_stan._views.plots import fits
 from lawpal_stan._views.report import tables
 from lawpal_stan._views.report.blocks import Block, Code, Subject, Table, Text, picture
 from lawpal_stan._views.report.verdict import verdict
+from lawpal_stan._views.results import one_step_calibration, prior_sensitivity
 from lawpal_stan.errors import ModelError
 
 _MOST_PANELS, _MOST_STRATA, _MOST_SENSITIVITIES = 24, 6, 100
