@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 import xarray as xr
 
+from lawpal_stan._base.spellings import older_keyword
 from lawpal_stan._posterior import storage
 from lawpal_stan._posterior.diagnosis import Diagnosis
 from lawpal_stan._posterior.posterior import Names, Posterior
@@ -118,11 +118,12 @@ class Fit(Generic[ModelT]):
 
         return verdict(self._posterior)
 
-    def predict(self, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
+    @older_keyword("draws", means="samples")
+    def predict(self, samples: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Counts from the stochastic model, run from its start with posterior draws.
 
         Args:
-            draws: How many; by default 1,000, unless the model is very large.
+            samples: How many; by default 1,000, unless the model is very large.
             seed: By default, the fit's own.
 
         Returns:
@@ -131,7 +132,7 @@ class Fit(Generic[ModelT]):
         Example:
             >>> totals = fit.predict(200)["cases"].sum("time")
         """
-        return self._posterior.predict(draws, seed)
+        return self._posterior.predict(samples, seed)
 
     def filter(self) -> xr.Dataset:
         """The hidden epidemic as it could be known at the time.
@@ -329,11 +330,12 @@ class Fit(Generic[ModelT]):
             covariates=covariates,
         )
 
-    def reproduction(self, draws: int | None = None, *, smooth: bool = False) -> xr.Dataset:
+    @older_keyword("draws", means="samples")
+    def reproduction(self, samples: int | None = None, *, smooth: bool = False) -> xr.Dataset:
         """The reproduction numbers, from the next-generation matrix, and the size of the epidemic.
 
         Args:
-            draws: How many posterior draws; by default 1,000, unless the model is very large.
+            samples: How many; by default 1,000, unless the model is very large.
             smooth: Whether each period rests on all the counts, as in `smooth`, or on those up to it, as in `filter`.
 
         Returns:
@@ -345,7 +347,7 @@ class Fit(Generic[ModelT]):
         Example:
             >>> rt = fit.reproduction(smooth=True)["Rt"].quantile([0.05, 0.5, 0.95], "sample")
         """
-        return self._posterior.reproduction(draws, smooth=smooth)
+        return self._posterior.reproduction(samples, smooth=smooth)
 
     def to_arviz(self) -> xr.DataTree:
         """`idata` as ArviZ's predictive checks want it: only the counts that exist, as integers, and no covariates.
@@ -373,7 +375,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_one_step(log=True)
         """
-        return _plots().one_step(self._posterior, streams, strata, log)
+        from lawpal_stan._views.plots import fits
+
+        return fits.one_step(self._posterior, streams, strata, log)
 
     def plot_residuals(self, streams: Names = None, *, strata: Names = None) -> Figure:
         """The quantile residuals of the one-step predictions, which are standard normal under a true model.
@@ -388,7 +392,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_residuals()
         """
-        return _plots().scores(self._posterior, streams, strata)
+        from lawpal_stan._views.plots import fits
+
+        return fits.scores(self._posterior, streams, strata)
 
     def plot_bands(
         self, streams: Names = None, *, strata: Names = None, log: bool = False, prior: bool = False
@@ -407,10 +413,13 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_bands("cases", prior=True, log=True)
         """
-        return _plots().bands({"": self._posterior}, streams, strata, log, prior)
+        from lawpal_stan._views.plots import fits
 
+        return fits.bands({"": self._posterior}, streams, strata, log, prior)
+
+    @older_keyword("paths", means="samples")
     def plot_spaghetti(
-        self, streams: Names = None, *, strata: Names = None, log: bool = False, paths: int = 30
+        self, streams: Names = None, *, strata: Names = None, log: bool = False, samples: int = 30
     ) -> Figure:
         """The counts among single predicted paths, which should look like them. `roughness` puts a number on that.
 
@@ -418,15 +427,17 @@ class Fit(Generic[ModelT]):
             streams: Which to draw; by default, all.
             strata: Which to draw; by default all or, if there are too many, the largest.
             log: Whether the vertical axis is logarithmic.
-            paths: How many to draw.
+            samples: How many paths to draw.
 
         Returns:
             A Matplotlib figure.
 
         Example:
-            >>> figure = fit.plot_spaghetti(paths=10)
+            >>> figure = fit.plot_spaghetti(samples=10)
         """
-        return _plots().spaghetti({"": self._posterior}, streams, strata, log, paths)
+        from lawpal_stan._views.plots import fits
+
+        return fits.spaghetti({"": self._posterior}, streams, strata, log, samples)
 
     def plot_compartments(self, compartments: Names = None, *, strata: Names = None, smooth: bool = False) -> Figure:
         """The size of each compartment through time.
@@ -442,7 +453,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_compartments("I", smooth=True)
         """
-        return _plots().compartments(self._posterior, compartments, strata, smooth)
+        from lawpal_stan._views.plots import fits
+
+        return fits.compartments(self._posterior, compartments, strata, smooth)
 
     def plot_reporting(self, streams: Names = None, *, strata: Names = None) -> Figure:
         """The share of events that were reported, in each period with a count, from `filter`.
@@ -457,7 +470,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_reporting()
         """
-        return _plots().reporting(self._posterior, streams, strata)
+        from lawpal_stan._views.plots import fits
+
+        return fits.reporting(self._posterior, streams, strata)
 
     def plot_paths(self, names: Names = None, *, strata: Names = None, smooth: bool = False) -> Figure:
         """The effects and defines that change with time, such as a transmission rate.
@@ -473,7 +488,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_paths("beta_t", smooth=True)  # doctest: +SKIP
         """
-        return _plots().paths(self._posterior, names, strata, smooth)
+        from lawpal_stan._views.plots import fits
+
+        return fits.paths(self._posterior, names, strata, smooth)
 
     def plot_prior_posterior(self, parameters: Names = None) -> Figure:
         """Each parameter's posterior against its prior.
@@ -487,7 +504,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_prior_posterior(["beta", "gamma"])
         """
-        return _plots().prior_posterior(self._posterior, parameters)
+        from lawpal_stan._views.plots import fits
+
+        return fits.prior_posterior(self._posterior, parameters)
 
     def plot_trace(self, parameters: Names = None) -> Figure:
         """Each chain's draws in turn, with a mark under any that diverged.
@@ -501,7 +520,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_trace()
         """
-        return _plots().trace(self._posterior, parameters)
+        from lawpal_stan._views.plots import fits
+
+        return fits.trace(self._posterior, parameters)
 
     def plot_rank(self, parameters: Names = None) -> Figure:
         """ArviZ's rank plot, which shows any chain that keeps apart from the others.
@@ -515,7 +536,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_rank("beta")
         """
-        return _plots().rank(self._posterior, parameters)
+        from lawpal_stan._views.plots import fits
+
+        return fits.rank(self._posterior, parameters)
 
     def plot_pairs(self, parameters: Names = None) -> Figure:
         """The draws of each parameter against those of each other, with any divergent ones marked.
@@ -529,7 +552,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_pairs(["beta", "gamma"])
         """
-        return _plots().pairs(self._posterior, parameters)
+        from lawpal_stan._views.plots import fits
+
+        return fits.pairs(self._posterior, parameters)
 
     def plot_energy(self) -> Figure:
         """For a fit by NUTS: each chain's E-BFMI, and the spread of the energy beside that of its changes.
@@ -540,13 +565,16 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_energy()
         """
-        return _plots().energy(self._posterior)
+        from lawpal_stan._views.plots import fits
 
-    def plot_reproduction(self, draws: int | None = None, *, strata: Names = None, smooth: bool = False) -> Figure:
+        return fits.energy(self._posterior)
+
+    @older_keyword("draws", means="samples")
+    def plot_reproduction(self, samples: int | None = None, *, strata: Names = None, smooth: bool = False) -> Figure:
         """Rₜ through time.
 
         Args:
-            draws: As for `reproduction`.
+            samples: As for `reproduction`.
             strata: For a panel, which units to draw; by default all or, if there are too many, the largest.
             smooth: Whether each period rests on all the counts, as in `smooth`, or on those up to it, as in `filter`.
 
@@ -556,7 +584,9 @@ class Fit(Generic[ModelT]):
         Example:
             >>> figure = fit.plot_reproduction(smooth=True)
         """
-        return _plots().reproduction(self._posterior, self.reproduction(draws, smooth=smooth), strata)
+        from lawpal_stan._views.plots import fits
+
+        return fits.reproduction(self._posterior, self.reproduction(samples, smooth=smooth), strata)
 
     def report(self, path: str | os.PathLike[str], *, title: str | None = None, audit: bool | Audit = False) -> None:
         """Write one HTML file that needs no network, with the verdict, the estimates and the smoothed epidemic.
@@ -583,7 +613,3 @@ class Fit(Generic[ModelT]):
             >>> fit.save("fit.nc")
         """
         storage.save(self._posterior, path)
-
-
-def _plots() -> Any:
-    return import_module("lawpal_stan._views.plots.fits")

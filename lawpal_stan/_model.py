@@ -9,7 +9,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from lawpal_stan._base.files import atomic_path
-from lawpal_stan._base.seeds import checked_seed, generator
+from lawpal_stan._base.seeds import checked_seed, generator, repeatable_seed
+from lawpal_stan._base.spellings import KnownNames, older_keyword, params_may_come_first
 from lawpal_stan._description import files
 from lawpal_stan._description.lint import lint
 from lawpal_stan._description.parts import Description
@@ -29,6 +30,15 @@ if TYPE_CHECKING:
     from lawpal_stan._inference.maximum import Maximum
 
 # Numba, Stan and ArviZ take seconds to import, so each method imports what it needs.
+
+
+def _known_names(model: Model) -> KnownNames:
+    """Return the keys by which a dict of this model's parameters can be told from a dict of its data."""
+    description = model._description
+    return KnownNames(
+        params={*description.parameters, *description.pooled, "contact"},
+        data={*model.streams, *model.streams.values(), *model.covariates},
+    )
 
 
 class Model:
@@ -344,11 +354,12 @@ class Model:
 
         return hidden_state(self._problem(data), params, smooth=True)
 
+    @older_keyword("replicates", means="samples")
     def simulate(
         self,
         params: Mapping[str, Any],
         periods: int,
-        replicates: int = 1,
+        samples: int = 1,
         seed: int | None = None,
         *,
         period_days: int | str | None = None,
@@ -361,7 +372,7 @@ class Model:
             params: A value for each estimated parameter. Deviates of effects that it leaves out are drawn afresh for
                 each replicate.
             periods: How many to simulate.
-            replicates: How many epidemics.
+            samples: How many epidemics.
             seed: The same seed gives the same epidemics.
             period_days: The length of a period in days, or "month".
             start: The date of the first period.
@@ -373,14 +384,14 @@ class Model:
                 made from it does not.
 
         Example:
-            >>> epidemics = model.simulate(params, 12, replicates=100, seed=1, period_days=7, start="2024-01-08")
+            >>> epidemics = model.simulate(params, 12, samples=100, seed=1, period_days=7, start="2024-01-08")
             >>> epidemics["cases"].shape
             (100, 12)
         """
         from lawpal_stan._inference.evaluation import simulated
 
         problem = self._specification.problem_without_counts(periods, period_days, start, covariates)
-        return simulated(problem, params, replicates, generator(seed))
+        return simulated(problem, params, samples, generator(seed))
 
     def particle_log_likelihood(
         self, data: Any, params: Mapping[str, Any], particles: int = 1000, seed: int | None = None
@@ -406,12 +417,15 @@ class Model:
         problem = self._problem(data)
         return particle_log_likelihood(problem, read_params(problem, params), particles, generator(seed))
 
-    def reproduction_number(self, params: Mapping[str, Any], data: Any = None, *, over: str | None = None) -> float:
+    @params_may_come_first(_known_names)
+    def reproduction_number(
+        self, data: Any = None, params: Mapping[str, Any] | None = None, *, over: str | None = None
+    ) -> float:
         """R₀ of the discrete-time model, from its next-generation matrix.
 
         Args:
+            data: Gives the dates and covariates. If the model needs none, give `params` alone.
             params: A value for each estimated parameter. Filtered effects are at their centres.
-            data: Gives the dates and covariates, if the model needs any.
             over: For a seasonal model: "first_day", for the rates of the model's first step, or "year", for the mean
                 over its first year. By default it is the first, with a warning that gives both.
 
@@ -427,9 +441,9 @@ class Model:
         from lawpal_stan._inference.evaluation import reproduction_number
 
         problem = self._specification.problem_without_counts() if data is None else self._problem(data)
-        return reproduction_number(problem, params, over)
+        return reproduction_number(problem, {} if params is None else params, over)
 
-    def maximize(self, data: Any, *, starts: int = 16, seed: int = 0) -> Maximum:
+    def maximize(self, data: Any, *, starts: int = 16, seed: int | None = None) -> Maximum:
         """The maximum of the approximate likelihood. The priors give only the bounds, and where to start looking.
 
         One series of cases seldom determines every rate, so fix what other studies have found, or use `fit`. Sampled
@@ -439,7 +453,7 @@ class Model:
         Args:
             data: The counts.
             starts: How many searches to make. They start from among 25 times as many draws from the priors.
-            seed: For those draws.
+            seed: For those draws. Without one it is 0, so that the search always gives the same result.
 
         Returns:
             The estimates and their standard errors. Its `problems` are also issued as a warning: a maximum on a bound
@@ -452,7 +466,7 @@ class Model:
         """
         from lawpal_stan._inference.maximum import maximize
 
-        return maximize(self._problem_to_fit(data), starts, generator(seed))
+        return maximize(self._problem_to_fit(data), starts, generator(repeatable_seed(seed)))
 
     def fit(
         self,

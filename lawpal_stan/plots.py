@@ -24,7 +24,13 @@ _DIMS = {"compartments": "compartment", "flows": "flow", "reporting": "stream"}
 
 
 def side_by_side(
-    fits: Mapping[str, Fit], kind: str = "bands", *, streams: Names = None, strata: Names = None, log: bool = False
+    fits: Mapping[str, Fit],
+    kind: str = "bands",
+    *,
+    streams: Names = None,
+    strata: Names = None,
+    log: bool = False,
+    samples: int | None = None,
 ) -> Figure:
     """The "bands" or "spaghetti" of each named fit in a column of its own, on the same scale.
 
@@ -34,6 +40,7 @@ def side_by_side(
         streams: Which to draw; by default, all that the fits share.
         strata: Which to draw; by default all or, if there are too many, the largest.
         log: Whether the vertical axis is logarithmic.
+        samples: For "spaghetti", how many paths to draw for each fit; 30 by default.
 
     Returns:
         A Matplotlib figure.
@@ -50,8 +57,11 @@ def side_by_side(
         raise LawpalError("fits: they need a stream of the same name, and the same strata, to stand side by side.")
     named = {str(name): Posterior(Specification.of(fit.model), fit.idata) for name, fit in fits.items()}
     if arguments.choice(kind, "kind", ("bands", "spaghetti")) == "bands":
+        if samples is not None:
+            raise LawpalError('samples: bands show no single paths. Leave it out, or give kind="spaghetti".')
         return of_fits.bands(named, streams, strata, log)
-    return of_fits.spaghetti(named, streams, strata, log, _MOST_PATHS)
+    paths = _MOST_PATHS if samples is None else arguments.whole(samples, "samples", 1, 1_000)
+    return of_fits.spaghetti(named, streams, strata, log, paths)
 
 
 def simulation(simulated: xr.Dataset, names: Names = None, *, strata: Names = None, log: bool = False) -> Figure:
@@ -69,7 +79,7 @@ def simulation(simulated: xr.Dataset, names: Names = None, *, strata: Names = No
         A Matplotlib figure.
 
     Example:
-        >>> figure = lp.plots.simulation(model.simulate(params, 60, replicates=100), ["cases", "I"])
+        >>> figure = lp.plots.simulation(model.simulate(params, 60, samples=100), ["cases", "I"])
     """
     _expect(simulated, "reporting", "model.simulate")
     if "replicate" not in simulated.dims:

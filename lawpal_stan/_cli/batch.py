@@ -32,7 +32,9 @@ def batch(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop a region after so long.")] = None,
     no_report: Annotated[bool, typer.Option("--no-report", help="Write no report for each region.")] = False,
-    seed: Annotated[int, typer.Option(metavar="N", help="With a region's name, it decides the draws.")] = 0,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="With a region's name, it decides the draws.  [default: 0]")
+    ] = None,
 ) -> None:
     """Fit a model to each region, skipping those that are finished. Exits with 1 if any failed or timed out."""
     number = population.replace("_", "") if population else ""

@@ -21,7 +21,9 @@ def compare(
     criterion: Annotated[list[str] | None, typer.Option(metavar="lfo|loo|waic", help=_CRITERION)] = None,
     training: Annotated[int | None, typer.Option(metavar="N", help=_TRAINING)] = None,
     max_refits: Annotated[int, typer.Option(metavar="N", help="The most refits of each model.")] = 40,
-    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same refits.")] = 0,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="The same seed gives the same refits.  [default: 0]")
+    ] = None,
     chains: Annotated[int, typer.Option(metavar="N", help="The number of chains in a refit.")] = 2,
     workers: Annotated[int | None, typer.Option(metavar="N", help="How many models to refit at a time.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Refit on this Dask cluster.")] = None,

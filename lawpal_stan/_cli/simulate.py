@@ -30,7 +30,8 @@ def simulate(
         typer.Option(metavar="NAME=VALUE", help="A parameter's value, such as beta=0.5 or beta=0.4,0.6. Repeatable."),
     ] = None,
     params: Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file with lines like beta = 0.5.")] = None,
-    replicates: Annotated[int, typer.Option(metavar="N", help="How many epidemics.")] = 1,
+    samples: Annotated[int | None, typer.Option(metavar="N", help="How many epidemics.  [default: 1]")] = None,
+    replicates: Annotated[int | None, typer.Option(hidden=True)] = None,  # an older name for --samples
     seed: Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same epidemics.")] = None,
     population: Population = None,
     start: Annotated[str | None, typer.Option(metavar="DATE", help="The date of the first period.")] = None,
@@ -50,7 +51,12 @@ def simulate(
     used_seed = secrets.randbelow(2**31) if seed is None else seed
     given = covariate_tables(covariates, covariates_first_date, strata_column)
     days: Any = int(period_days) if period_days and period_days.removeprefix("-").isdecimal() else period_days
-    simulated = chosen.simulate(values, periods, replicates, used_seed, period_days=days, start=start, covariates=given)
+    how_many = {
+        name: number for name, number in (("samples", samples), ("replicates", replicates)) if number is not None
+    }
+    simulated = chosen.simulate(
+        values, periods, **how_many, seed=used_seed, period_days=days, start=start, covariates=given
+    )
     if seed is None:
         say(f"To get this simulation again, add --seed {used_seed}.")
     table = _table(chosen, simulated, hidden, monthly=days == "month")

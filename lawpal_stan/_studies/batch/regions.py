@@ -15,7 +15,7 @@ import pandas as pd
 from lawpal_stan._base.console import say
 from lawpal_stan._base.progress import Advance
 from lawpal_stan._base.progress import progress as show_progress
-from lawpal_stan._base.seeds import checked_seed
+from lawpal_stan._base.seeds import repeatable_seed
 from lawpal_stan._model import Model
 from lawpal_stan._studies.batch.overview import FITTED, tally, write_overview
 from lawpal_stan._studies.batch.region import Fitted, fingerprint, fit_region
@@ -37,7 +37,7 @@ def batch(
     by: str | None = None,
     population: Any = None,
     reading: Mapping[str, Any] | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     report: bool = True,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -74,7 +74,7 @@ def batch(
     if not isinstance(model, Model):
         raise ModelError(f"model: expected a Model, not {type(model).__name__}.")
     runner = Runner(workers, scheduler, time_limit)
-    sampler = Sampler.from_options(checked_seed(0 if seed is None else seed), options, local=scheduler is None)
+    sampler = Sampler.from_options(repeatable_seed(seed), options, local=scheduler is None)
     regions = split(model, data, by, population, reading or {})
     if population is None and len(regions.names) > 1:
         text = f"Every region has the model's population, {model.to_dict()['population']}. Give {option('population')}."

@@ -7,7 +7,6 @@ stochastic model, so any departure is the fault of the approximate likelihood or
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,8 +15,10 @@ from typing import Any
 import numpy as np
 
 from lawpal_stan._base import arguments
+from lawpal_stan._base.console import warn
 from lawpal_stan._base.progress import progress as show_progress
 from lawpal_stan._base.seeds import checked_seed, generator
+from lawpal_stan._base.spellings import older_keyword
 from lawpal_stan._model import Model
 from lawpal_stan._problem.params import read_params
 from lawpal_stan._problem.problem import Problem
@@ -27,13 +28,14 @@ from lawpal_stan._studies.calibration.coverage import Calibration
 from lawpal_stan._studies.calibration.replicate import run_replicate
 from lawpal_stan._studies.runner import Runner
 from lawpal_stan._studies.sampler import Sampler, harmless_counts
-from lawpal_stan.errors import DataError, LawpalError, LawpalWarning, ModelError, option
+from lawpal_stan.errors import DataError, LawpalError, ModelError, option
 
 
+@older_keyword("replicates", means="samples")
 def calibrate(
     model: Model,
     periods: int | None = None,
-    replicates: int = 100,
+    samples: int = 100,
     seed: int | None = None,
     *,
     truth: Mapping[str, Any] | None = None,
@@ -52,7 +54,7 @@ def calibrate(
     Args:
         model: The model to simulate from, and to fit.
         periods: The length of each epidemic.
-        replicates: How many epidemics.
+        samples: How many epidemics.
         seed: The same seed gives the same epidemics, whatever the likelihood, the sampler and the workers.
         truth: Parameters to simulate with. By default each epidemic has its own, from the prior.
         like: In place of `periods`: data whose dates, windows, gaps and covariates every epidemic is to have.
@@ -69,21 +71,21 @@ def calibrate(
         A `Calibration`, with each parameter's coverage and ranks.
 
     Example:
-        >>> print(lp.calibrate(model, periods=60, replicates=100, seed=1))  # doctest: +SKIP
+        >>> print(lp.calibrate(model, periods=60, samples=100, seed=1))  # doctest: +SKIP
     """
     if not isinstance(model, Model):
         raise ModelError(f"model: expected a Model, not {type(model).__name__}.")
     runner, seed = Runner(workers, scheduler, time_limit), checked_seed(seed)
-    replicates = arguments.whole(replicates, "replicates", 1, 10**6)
+    samples = arguments.whole(samples, "samples", 1, 10**6)
     sampler = Sampler.from_options(seed, {"chains": 2, **options}, local=scheduler is None)
     template = _template(model, like, periods=periods, period_days=period_days, start=start, covariates=covariates)
     if truth is not None:
         read_params(template, truth, rng=generator(seed))
 
     design = template.observations.to_dataset()
-    tasks = ((n, (model, design, truth, sampler.named(f"replicate {n}"))) for n in range(1, replicates + 1))
+    tasks = ((n, (model, design, truth, sampler.named(f"replicate {n}"))) for n in range(1, samples + 1))
     outcomes = []
-    with show_progress("Calibrating", replicates, progress) as advance:
+    with show_progress("Calibrating", samples, progress) as advance:
         for outcome in runner.run(run_replicate, tasks, prepare=partial(sampler.warm_up, model, design)):
             outcomes.append(outcome)
             advance()
@@ -92,7 +94,7 @@ def calibrate(
         raise LawpalError(f"Every fit of the calibration failed. The first: {outcomes[0].failure}")
     calibration = Calibration.from_outcomes(outcomes, model.likelihood, seed, from_prior=truth is None)
     if (calibration.replicates["status"] != "converged").any():
-        warnings.warn(calibration.account(), LawpalWarning, 2)
+        warn(calibration.account())
     return calibration
 
 

@@ -15,6 +15,7 @@ from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._base.console import say
 from lawpal_stan._base.display import listed
 from lawpal_stan._base.progress import progress as show_progress
+from lawpal_stan._base.seeds import repeatable_seed
 from lawpal_stan._fit import Fit
 from lawpal_stan._posterior.checks.terms import period_terms
 from lawpal_stan._posterior.posterior import Posterior
@@ -37,7 +38,7 @@ def compare(
     criteria: str | Sequence[str] = ("lfo", "loo", "waic"),
     training: int | None = None,
     max_refits: int = 40,
-    seed: int = 0,
+    seed: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
@@ -76,7 +77,7 @@ def compare(
     posteriors = {name: Posterior(Specification.of(fit.model), fit.idata) for name, fit in fits.items()}
     periods, notes = _shared_periods(posteriors), list(_cautions(fits))
     runner = Runner(workers if workers or scheduler or len(fits) > 1 else 1, scheduler)
-    sampler = short_sampler(seed, options, local=scheduler is None and "lfo" in wanted)
+    sampler = short_sampler(repeatable_seed(seed), options, local=scheduler is None and "lfo" in wanted)
 
     estimates: dict[str, dict[str, Estimate]] = {criterion: {} for criterion in wanted}
     for name, posterior in posteriors.items():
