@@ -1,5 +1,11 @@
-"""What comes next (`forecast.py`), and what a change would do (`scenarios.py`).
+"""What a fit says about the future: forecasts, scenarios, updates with new counts, and submissions to hubs.
 
-Both filter the counts up to some period, draw a whole state from what the filter knows (`state.py`), and run the exact
-simulator on from there (`paths.py`). The other files summarise the resulting Dataset, for `lp.forecasts`.
+Start with `forecast.py`. A forecast is a set of simulated epidemics, called paths. Each path takes a draw of the
+parameters, runs the filter over the observed counts, draws a hidden state from the filter's mean and covariance
+(`state.py`), and runs the exact simulator on from that state. `paths.py` does those steps and gathers the paths into a
+Dataset, and `future.py` extends the timeline and the covariates past the data.
+
+- `scenarios.py` simulates each path twice, with and without the changes to the model that `changes.py` makes.
+- `update.py` reweights a fit's draws for later counts, which `splice.py` joins to the earlier ones.
+- `series.py` picks one quantity out of the Dataset, `summaries.py` summarises it, and `hub/` writes it for a hub.
 """

@@ -1,4 +1,8 @@
-"""`Fit.forecast`: each path has its own parameters, hidden state, future effects, transmission and reporting."""
+"""`Fit.forecast`: simulating epidemics on from the last observed count.
+
+Each path has its own draw of the parameters, of the hidden state and of the future effects, and its own random
+transmission and reporting. So the spread of the paths includes all of those sources of uncertainty.
+"""
 
 from __future__ import annotations
 
@@ -11,52 +15,66 @@ from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._forecast.future import extended
-from lawpal_stan._forecast.paths import Origin, labelled
+from lawpal_stan._forecast.paths import Origin, paths_dataset
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.timeline import MAX_STEPS
 from lawpal_stan._simulation.simulator import Simulator
 
-_USUAL_SAMPLES, _FEWEST_SAMPLES = 2_000, 200
-_USUAL_NUMBERS, _MOST_NUMBERS = 2 * 10**7, 2 * 10**8  # in one result
-_MOST_FILTERED = 5 * 10**6  # steps, over all strata and draws
+# These limits are judgements, which trade Monte Carlo error against time and memory.
+_DEFAULT_SAMPLES = 2_000  # This leaves 20 paths beyond each of the hubs' outer quantiles, 1% and 99%.
+_FEWEST_SAMPLES = 200  # However large the model, the limits below never cut the paths or draws to fewer than this.
+_DEFAULT_RESULT_SIZE = 2 * 10**7  # numbers in the result (160 MB), beyond which the default has fewer paths
+_LARGEST_RESULT_SIZE = 2 * 10**8  # numbers in the result (1.6 GB), beyond which a request is refused
+_MOST_FILTER_STEPS = 5 * 10**6  # over all strata and draws, beyond which paths share draws
 
 
 def forecast(
     posterior: Posterior, periods: int, *, samples: int | None = None, seed: int | None = None, covariates: Any = None
 ) -> xr.Dataset:
-    """The periods after the fit's last count. The seed is the fit's own unless one is given."""
+    """Simulate paths for the periods after the fit's last count. The seed is the fit's own unless one is given."""
     problem = extended(posterior.problem, arguments.whole(periods, "periods", 1, MAX_STEPS), covariates)
     samples = checked_samples(problem, samples)
     rng = generator(posterior.seed if seed is None else seed, "forecast")
-    paths = run_on(
-        problem, posterior.problem.timeline.n_periods, path_values(posterior.problem, posterior.theta, samples), rng
-    )
+    values = path_values(posterior.problem, posterior.theta, samples)
+    paths = run_on(problem, posterior.problem.timeline.n_periods, values, rng)
     return paths.assign_attrs(likelihood=posterior.likelihood)
 
 
 def run_on(problem: Problem, period: int, values: Values, rng: np.random.Generator) -> xr.Dataset:
-    """One path from `period` to the problem's end for each draw, which may be of a shorter problem."""
+    """Simulate one path for each draw in `values`, from the start of `period` to the end of the problem.
+
+    The draws may come from a fit to fewer periods. The effects in the later periods are then drawn from their prior.
+    """
     origin, simulator = Origin(problem, period), Simulator(problem)
+    samples = len(next(iter(values.values())))
     runs = []
-    for symbols in origin.parts(problem.continued(values, rng), len(next(iter(values.values())))):
+    for symbols in origin.batches(problem.continued(values, rng), samples):
         start = origin.draw(symbols, rng)
         runs.append((start, simulator.run(symbols, rng, outputs=True, resume=start.resume)))
-    return labelled(problem, period, runs)
+    return paths_dataset(problem, period, runs)
 
 
 def path_values(problem: Problem, theta: Floats, samples: int) -> Values:
-    """A draw for each path, evenly from (…, entry). Each needs a run of the filter, so in a large panel paths share."""
-    theta, cost = theta.reshape(-1, problem.layout.size), problem.timeline.n_steps * problem.model.n_strata
-    n_draws = min(samples, max(_MOST_FILTERED // cost, _FEWEST_SAMPLES))
-    return problem.layout.unpack(theta[np.arange(samples) * n_draws // samples * len(theta) // n_draws])
+    """Choose the parameters of each path from the posterior draws `theta`, which are on (…, entry).
+
+    The draws are taken at even spacing. Each distinct draw costs a run of the filter, so a large model uses fewer draws
+    than it has paths, and neighbouring paths share one.
+    """
+    theta = theta.reshape(-1, problem.layout.size)
+    steps_per_draw = problem.timeline.n_steps * problem.model.n_strata
+    affordable_draws = max(_MOST_FILTER_STEPS // steps_per_draw, _FEWEST_SAMPLES)
+    n_used = min(samples, affordable_draws)
+    used_draws = theta[np.arange(n_used) * len(theta) // n_used]
+    draw_of_path = np.arange(samples) * n_used // samples
+    return problem.layout.unpack(used_draws[draw_of_path])
 
 
-def checked_samples(problem: Problem, samples: int | None, usual: int = _USUAL_SAMPLES) -> int:
-    """The number of paths: by default the usual one, unless the model is very large."""
+def checked_samples(problem: Problem, samples: int | None, default: int = _DEFAULT_SAMPLES) -> int:
+    """Check the number of paths that the user asked for. For None, return `default`, or fewer for a large model."""
     model = problem.model
-    size = problem.timeline.n_periods * (len(model.compartments) + len(model.flows)) * model.n_strata
+    path_size = problem.timeline.n_periods * (len(model.compartments) + len(model.flows)) * model.n_strata
     if samples is None:
-        return int(np.clip(_USUAL_NUMBERS // size, _FEWEST_SAMPLES, usual))
-    return arguments.whole(samples, "samples", 1, max(_MOST_NUMBERS // size, _FEWEST_SAMPLES))
+        return int(np.clip(_DEFAULT_RESULT_SIZE // path_size, _FEWEST_SAMPLES, default))
+    return arguments.whole(samples, "samples", 1, max(_LARGEST_RESULT_SIZE // path_size, _FEWEST_SAMPLES))

@@ -1,4 +1,4 @@
-"""Running the stochastic model on from the filtered state."""
+"""Where the paths of a forecast or scenario start (`Origin`), and the Dataset that holds them (`paths_dataset`)."""
 
 from __future__ import annotations
 
@@ -25,21 +25,27 @@ from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan._simulation.simulator import Paths
 from lawpal_stan.errors import LawpalError, LawpalWarning, worded
 
-_NUMBERS_IN_A_PART = 2**22
-_PATHS = ("sample", "time")
+# Paths are simulated in batches of about this many numbers (32 MB). The size is a judgement: larger batches take more
+# memory, and smaller ones spend more time in Python.
+_NUMBERS_IN_A_BATCH = 2**22
+_PATH_DIMS = ("sample", "time")
 
 
 class Start(NamedTuple):
-    """For each member of a batch: where a simulation resumes, and how the epidemic got there."""
+    """The state from which each path in a batch is simulated, and the filtered epidemic that led up to it."""
 
-    resume: tuple[int, Floats] | None  # None at the very start, where the simulator draws the state itself
-    histories: Floats  # (history, period, compartments then flows, stratum): the filtered means
-    history: Ints  # which of them is each member's
+    resume: tuple[int, Floats] | None  # the period and the states; None in period 0, where the simulator draws them
+    histories: Floats  # filtered means on (distinct draw, period, compartments then flows, stratum)
+    history_of_path: Ints  # for each path, its row of `histories`
 
 
 @dataclass(frozen=True, eq=False)
-class _Paused(Timeline):
-    """The first periods of a timeline. Unlike a plain cut, it knows of the windows that are still open as it ends."""
+class _TimelineHead(Timeline):
+    """The first periods of a longer timeline.
+
+    A timeline that is merely shortened forgets a window, such as a week of a weekly stream, that has opened but not yet
+    closed. This one keeps the start of that window, so the filter's last state includes the events counted so far.
+    """
 
     whole: Timeline
 
@@ -49,53 +55,65 @@ class _Paused(Timeline):
 
 
 class Origin:
-    """The start of one period of a problem, given the counts before it.
+    """The point from which paths are simulated: the start of one period, given the counts before it.
 
-    Whatever likelihood gave the parameters, the state comes from the `moments` filter, which is the nearest to the
-    exact one. The Poisson filters are too sure of the state, and serve only where that one cannot.
+    Whichever likelihood the model was fitted with, the hidden state comes from the `moments` filter, which is the
+    nearest to the exact one. The other filters keep no covariance, and so understate the uncertainty of the state.
+    The model's own filter is used only if `moments` is too large to run, or fails.
     """
 
     def __init__(self, problem: Problem, period: int) -> None:
-        self._problem, self.period = problem, period
-        self._system = lower(problem.model, "exact", for_output=True)
-        head = problem.timeline.resized(period)
-        timeline = _Paused(**{field.name: getattr(head, field.name) for field in fields(head)}, whole=problem.timeline)
-        before = Problem(Observations(timeline, problem.observations.counts[:period]))
         model = problem.model
-        alone = self._system.is_panel or model.covariance == "within_strata"
-        self._block = sum(part.tally_of is None for part in self._system.states) * (1 if alone else model.n_strata)
-        affordable = self._block <= MAX_COVARIANCE or model.likelihood == "moments"
-        likelihoods = dict.fromkeys(["moments"] * affordable + [model.likelihood])
-        self._filters = [Filter(before, likelihood) for likelihood in likelihoods]
+        self._problem, self.period = problem, period
+        self._system = lower(model, "exact", for_output=True)
 
-    def parts(self, values: Values, samples: int) -> Iterator[dict[str, Floats]]:
-        """The symbols of the samples, a few at a time, since each sample has a path and a covariance."""
-        size = len(self._system.states) * self._problem.model.n_strata
-        covariance = size * self._block * (self._filters[0].likelihood == "moments")
-        batch = max(_NUMBERS_IN_A_PART // (covariance + size * self._problem.timeline.n_periods), 1)
-        for first in range(0, samples, batch):
-            yield self._problem.symbols({name: value[first : first + batch] for name, value in values.items()})
+        head = problem.timeline.resized(period)
+        head_fields = {field.name: getattr(head, field.name) for field in fields(head)}
+        timeline = _TimelineHead(**head_fields, whole=problem.timeline)
+        past = Problem(Observations(timeline, problem.observations.counts[:period]))
+
+        # The covariance is kept in blocks: one for each stratum if they are filtered apart, or else one for them all.
+        strata_in_block = 1 if self._system.is_panel or model.covariance == "within_strata" else model.n_strata
+        self._block_size = sum(state.tally_of is None for state in self._system.states) * strata_in_block
+        likelihoods = [model.likelihood]
+        if model.likelihood != "moments" and self._block_size <= MAX_COVARIANCE:
+            likelihoods.insert(0, "moments")
+        self._filters = [Filter(past, likelihood) for likelihood in likelihoods]  # in the order in which they are tried
+
+    def batches(self, values: Values, samples: int) -> Iterator[dict[str, Floats]]:
+        """Yield the values of the model's symbols for the paths, in batches that are small enough for memory."""
+        n_states = len(self._system.states) * self._problem.model.n_strata
+        numbers_per_path = n_states * self._problem.timeline.n_periods
+        if self._filters[0].likelihood == "moments":
+            numbers_per_path += n_states * self._block_size  # its covariance
+        size = max(_NUMBERS_IN_A_BATCH // numbers_per_path, 1)
+        for first in range(0, samples, size):
+            yield self._problem.symbols({name: value[first : first + size] for name, value in values.items()})
 
     def draw(self, symbols: Mapping[str, Floats], rng: np.random.Generator) -> Start:
-        model, batch = self._problem.model, max(map(len, symbols.values()))
-        if not self.period:
-            nothing = np.empty((1, 0, len(model.compartments) + len(model.flows), model.n_strata))
-            return Start(None, nothing, np.zeros(batch, dtype=np.int64))
-        past, layout = self._filters[0].problem, self._filters[0].problem.layout
+        """Filter the earlier counts, and draw a starting state for each path in one of the `batches`."""
+        model, n_paths = self._problem.model, max(map(len, symbols.values()))
+        if self.period == 0:
+            no_history = np.empty((1, 0, len(model.compartments) + len(model.flows), model.n_strata))
+            return Start(None, no_history, np.zeros(n_paths, dtype=np.int64))
+        past = self._filters[0].problem
         values = {
-            name: _until(symbols[name], self._problem.layout.shapes[name], shape)
-            for name, shape in layout.shapes.items()
+            name: _without_later_deviates(symbols[name], self._problem.layout.shapes[name], shape)
+            for name, shape in past.layout.shapes.items()
         }
-        # Paths that differ only in what is to come need the filter once.
-        distinct, member = np.unique(layout.pack(values), axis=0, return_inverse=True)
-        record = self._filtered(past.symbols(layout.unpack(distinct)))
-        state = draw_state(self._system, States(*(part[member] for part in record.last)), rng)
-        return Start((self.period, state), record.outputs[..., 0].copy(), member)
+        # Paths that differ only in their future share one run of the filter.
+        distinct, run_of_path = np.unique(past.layout.pack(values), axis=0, return_inverse=True)
+        record = self._filtered(past.symbols(past.layout.unpack(distinct)))
+        last = States(*(moment[run_of_path] for moment in record.last))
+        state = draw_state(self._system, last, rng)
+        means = record.outputs[..., 0].copy()
+        return Start((self.period, state), means, run_of_path)
 
     def _filtered(self, symbols: Mapping[str, Floats]) -> Record:
+        """Return the record of the first filter that ends with a finite state for every draw."""
         for filter in self._filters:
             record = filter.record(symbols)
-            if all(np.isfinite(part).all() for part in record.last):
+            if all(np.isfinite(moment).all() for moment in record.last):
                 if filter.likelihood != "moments":
                     warnings.warn(
                         'The "moments" filter is too large for this model or failed on it, so the hidden state was '
@@ -105,46 +123,60 @@ class Origin:
                     )
                 return record
         raise LawpalError(
-            "The filter fails for some draws, so there is no state to go on from. "
+            "The filter fails for some draws, so there is no hidden state to simulate from. "
             + worded(python="See fit.diagnose().", command_line="See the fit's report.")
         )
 
 
-def _until(symbol: Floats, whole: tuple[int, ...], shape: tuple[int, ...]) -> Floats:
-    """A parameter's values without the deviates of later periods."""
-    return symbol.reshape(len(symbol), *whole)[(slice(None), *map(slice, shape))]
+def _without_later_deviates(symbol: Floats, full_shape: tuple[int, ...], past_shape: tuple[int, ...]) -> Floats:
+    """Cut each path's values of a parameter down to the shape that it has in the past periods alone.
+
+    The shapes differ only for the deviates of an effect, which grow in number with the periods.
+    """
+    past_entries = tuple(slice(length) for length in past_shape)
+    return symbol.reshape(len(symbol), *full_shape)[:, *past_entries]
 
 
-def labelled(problem: Problem, n_observed: int, runs: list[tuple[Start, Paths]]) -> xr.Dataset:
-    """The parts of a simulation as one Dataset, with the counts of the first `n_observed` periods beside them."""
+def paths_dataset(problem: Problem, n_observed: int, runs: list[tuple[Start, Paths]]) -> xr.Dataset:
+    """Join the simulated batches into the Dataset that `Fit.forecast` returns.
+
+    It has three time axes. `time` has the simulated periods, `filtered_time` has the periods before those, and
+    `observed_time` has the first `n_observed` periods, with their counts. The last two differ only for a scenario that
+    starts within the data.
+    """
     model, timeline = problem.model, problem.timeline
-    history = np.stack([start.histories[at] for start, _ in runs for at in start.history])
-    paths = Paths(*map(np.concatenate, zip(*(paths for _, paths in runs), strict=True)))
-    first, observed = history.shape[1], stream_dataset(timeline, problem.observations.counts)
+    history = np.stack([start.histories[row] for start, _ in runs for row in start.history_of_path])
+    batches = [batch for _, batch in runs]
+    paths = Paths(*(np.concatenate(field) for field in zip(*batches, strict=True)))
+    first_simulated = history.shape[1]
+    observed = stream_dataset(timeline, problem.observations.counts)
     final = is_final(timeline)
 
-    dataset = xr.Dataset(coords=observed.isel(time=slice(first, None)).coords)
+    dataset = xr.Dataset(coords=observed.isel(time=slice(first_simulated, None)).coords)
     for number, stream in enumerate(model.streams):
         observed.coords[f"{stream.name}_final"] = "time", final[:, number].all(axis=1)
-        drawn = paths.counts[:, :, number, : 1 if stream.total else None]
+        # A stream that is a total over the strata is kept in the place of the first stratum.
+        drawn = paths.counts[:, :, number, 0] if stream.total else paths.counts[:, :, number]
         values = drawn.astype(float if stream.is_real or np.isnan(drawn).any() else np.int64)
-        dataset[stream.name] = (_PATHS, values[..., 0]) if stream.total else by_stratum(model, _PATHS, values)
-        dataset[stream.name].attrs["kind"] = (
-            "incidence" if stream.flows else "signal" if stream.is_real else "prevalence"
-        )
-    dataset["reporting"] = by_stratum(model, (*_PATHS, "stream"), paths.reporting)
+        dataset[stream.name] = (_PATH_DIMS, values) if stream.total else by_stratum(model, _PATH_DIMS, values)
+        kind = "signal" if stream.is_real else "prevalence"
+        dataset[stream.name].attrs["kind"] = "incidence" if stream.flows else kind
+    dataset["reporting"] = by_stratum(model, (*_PATH_DIMS, "stream"), paths.reporting)
+
     for prefix, outputs in (("", paths.outputs), ("filtered_", history)):
-        parts = np.split(outputs, [len(model.compartments)], axis=2)
-        for dim, part in zip(("compartment", "flow"), parts, strict=True):
-            dataset[f"{prefix}{dim}s"] = by_stratum(model, ("sample", f"{prefix}time", dim), part)
+        compartments, flows = np.split(outputs, [len(model.compartments)], axis=2)
+        dataset[f"{prefix}compartments"] = by_stratum(model, ("sample", f"{prefix}time", "compartment"), compartments)
+        dataset[f"{prefix}flows"] = by_stratum(model, ("sample", f"{prefix}time", "flow"), flows)
     effects = [state.effect for state in lower(model, "exact", for_output=True).states if state.effect]
     for name, path in zip(effects, np.moveaxis(paths.effects, 2, 0), strict=True):
-        dataset[name] = by_stratum(model, _PATHS, path)
-    amounts = [*model.reservoirs, *(flow.name for flow in model.flows if not model.moves_people(flow))]
-    dataset["compartments"].attrs |= {"amounts": ", ".join(amounts)} if amounts else {}
-    prefixed = {name: f"observed_{name}" for name in observed.variables if name != "stratum"}
-    return dataset.assign(observed.isel(time=slice(n_observed)).rename(prefixed)).assign_coords(
-        filtered_time=timeline.index[:first].rename("filtered_time"),
+        dataset[name] = by_stratum(model, _PATH_DIMS, path)
+    # Summaries round numbers of people, so they must know which compartments and flows are something else.
+    if amounts := [*model.reservoirs, *(flow.name for flow in model.flows if not model.moves_people(flow))]:
+        dataset["compartments"].attrs["amounts"] = ", ".join(amounts)
+
+    observed_names = {name: f"observed_{name}" for name in observed.variables if name != "stratum"}
+    return dataset.assign(observed.isel(time=slice(n_observed)).rename(observed_names)).assign_coords(
+        filtered_time=timeline.index[:first_simulated].rename("filtered_time"),
         stream=[stream.name for stream in model.streams],
         compartment=list(model.compartments),
         flow=[flow.name for flow in model.flows],

@@ -1,7 +1,8 @@
-"""`Fit.scenario`: the same epidemics twice, with and without some changes.
+"""`Fit.scenario`: simulating each epidemic twice, once as fitted (the baseline) and once with some changes.
 
-The two paths of a pair share their parameters, their starting state and their luck: every random number is a quantile,
-taken at the same level in both. So the difference within a pair is the changes' doing, and not that of chance.
+The two paths of a pair share their parameters and their starting state. They also use common random numbers: each
+random count is a quantile of its distribution, taken at the same level in both. So the difference within a pair is due
+to the changes, and hardly at all to chance.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from lawpal_stan._description.ranges import ANY_SIGN, PROBABILITIES
 from lawpal_stan._forecast.changes import Change, changed_model, read_changes
 from lawpal_stan._forecast.forecast import checked_samples, path_values
 from lawpal_stan._forecast.future import extended
-from lawpal_stan._forecast.paths import Origin, Start, labelled
+from lawpal_stan._forecast.paths import Origin, Start, paths_dataset
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.timeline import MAX_STEPS, Timeline
@@ -37,7 +38,8 @@ from lawpal_stan.errors import ModelError, option
 
 ARMS = ("baseline", "scenario")
 
-_USUAL_PAIRS = 1_000
+_DEFAULT_PAIRS = 1_000  # With two paths in a pair, this makes as many paths as a forecast has by default.
+_ROUNDING = 1e-9  # A rate or probability may leave its range by this much, through rounding alone.
 
 
 def scenario(
@@ -51,47 +53,54 @@ def scenario(
     seed: int | None = None,
     covariates: Any = None,
 ) -> xr.Dataset:
-    """The changes hold from `start` (by default, just after the data) to `end`. Paths run `periods` past the data."""
+    """Simulate pairs of paths with and without the changes, up to `periods` periods past the data.
+
+    The changes hold from `start` to `end`. By default they start just after the data, and never end.
+    """
     n_observed = posterior.problem.timeline.n_periods
     problem = extended(posterior.problem, arguments.whole(periods, "periods", 0, MAX_STEPS), covariates)
-    timeline, wanted = problem.timeline, read_changes(problem.model, changes)
+    timeline = problem.timeline
+    checked_changes = read_changes(problem.model, changes)
     active = _active_steps(timeline, n_observed, start, end)
-    model = changed_model(problem.model, copy.deepcopy(posterior.specification.keys), wanted)
-    _check_can_matter(model, wanted, from_the_start=bool(active[0]))
+    model = changed_model(problem.model, copy.deepcopy(posterior.specification.keys), checked_changes)
+    _check_can_matter(model, checked_changes, from_the_start=bool(active[0]))
     changed = Problem(replace(problem.observations, timeline=replace(timeline, model=model)))
 
-    samples, rng = (
-        checked_samples(problem, samples, _USUAL_PAIRS),
-        generator(posterior.seed if seed is None else seed, "arms"),
-    )
-    origin = Origin(problem, int(np.clip(timeline.period_of_step[active.argmax()], 0, n_observed)))
+    samples = checked_samples(problem, samples, _DEFAULT_PAIRS)
+    rng = generator(posterior.seed if seed is None else seed, "arms")
+    # The paths start with the period in which the changes do, or where the data end if that is earlier.
+    first_changed_period = timeline.period_of_step[active.argmax()]
+    origin = Origin(problem, int(np.clip(first_changed_period, 0, n_observed)))
     simulator = Simulator(changed)
     runs: dict[str, list[tuple[Start, Paths]]] = {arm: [] for arm in ARMS}
     values = problem.continued(path_values(posterior.problem, posterior.theta, samples), rng)
-    for symbols in origin.parts(values, samples):
-        begun, luck = origin.draw(symbols, rng), int(rng.integers(2**63))
-        for on, arm in enumerate(ARMS):
-            switches = {change.switch: on * active[None, :, None] * change.strata for change in wanted}
+    for symbols in origin.batches(values, samples):
+        initial = origin.draw(symbols, rng)
+        shared_seed = int(rng.integers(2**63))
+        for arm in ARMS:
+            is_on = active if arm == "scenario" else np.zeros_like(active)
+            # A switch is on (path, step, stratum), like every symbol.
+            switches = {change.switch: is_on[None, :, None] * change.strata for change in checked_changes}
             inputs = changed.known | symbols | switches
             _check_values(model, inputs)
             paths = simulator.run(
-                inputs, generator(luck), outputs=True, resume=begun.resume, randomness=Quantiles(luck)
+                inputs, generator(shared_seed), outputs=True, resume=initial.resume, randomness=Quantiles(shared_seed)
             )
-            runs[arm].append((begun, paths))
+            runs[arm].append((initial, paths))
 
-    arms = [labelled(problem, n_observed, runs[arm]) for arm in ARMS]
+    arms = [paths_dataset(problem, n_observed, runs[arm]) for arm in ARMS]
     simulated = [name for name, variable in arms[0].items() if "time" in variable.dims]
     paired = xr.concat(arms, pd.Index(ARMS, name="arm"), data_vars=simulated, coords="minimal", compat="override")
-    return paired.assign_attrs(likelihood=posterior.likelihood, infections=_infections(posterior))
+    return paired.assign_attrs(likelihood=posterior.likelihood, infections=_infection_flows(posterior))
 
 
 def _active_steps(timeline: Timeline, n_observed: int, start: Any, end: Any) -> Any:
-    """For each step, whether the changes hold."""
-    first = n_observed * timeline.period_days if start is None else _days(timeline, start, "start")[0]
-    last = math.inf if end is None else _days(timeline, end, "end")[1]
+    """Return an array that says, for each step of the model, whether the changes hold."""
+    first = n_observed * timeline.period_days if start is None else _day_range(timeline, start, "start")[0]
+    last = math.inf if end is None else _day_range(timeline, end, "end")[1]
     if last < first:
         raise ModelError(f"end: {end} is before the changes start.")
-    day = np.floor(timeline.t - 1)
+    day = np.floor(timeline.t - 1)  # of each step; the data start on day 0, where t is 1
     if first > day[-1]:
         raise ModelError(
             f"start: the changes would begin after {timeline.label(timeline.n_periods - 1)}, where the simulation "
@@ -102,8 +111,11 @@ def _active_steps(timeline: Timeline, n_observed: int, start: Any, end: Any) -> 
     return active
 
 
-def _days(timeline: Timeline, when: Any, option: str) -> tuple[int, int]:
-    """The first and last day of a date or, for counts without dates, of a period. The data start on day 0."""
+def _day_range(timeline: Timeline, when: Any, option: str) -> tuple[int, int]:
+    """Return the first and last day that the user means by `when`, counting from 0 at the start of the data.
+
+    `when` is a date or, for counts without dates, the number of a period.
+    """
     if timeline.dated:
         day = timeline.day_of(arguments.date(arguments.plain(when, option), option))
         return day, day
@@ -114,6 +126,7 @@ def _days(timeline: Timeline, when: Any, option: str) -> tuple[int, int]:
 
 
 def _check_can_matter(model: Description, changes: list[Change], *, from_the_start: bool) -> None:
+    """Refuse a change that cannot affect the simulation, which would otherwise look like a measure that fails."""
     for change in changes:
         roles = {role for _, role, tree in model.places() if change.switch in tree.symbols}
         if not roles:
@@ -129,20 +142,27 @@ def _check_can_matter(model: Description, changes: list[Change], *, from_the_sta
 
 
 def _check_values(model: Description, symbols: Mapping[str, Floats]) -> None:
-    """For every draw. The simulator checks the rates, which depend on the state."""
+    """Refuse changes that put a rate, a probability or an initial size out of its range, in any draw.
+
+    Expressions that depend on the hidden state cannot be evaluated yet. The simulator checks those as it runs.
+    """
     for place, role, tree in model.places():
-        if not model.uses_state(tree) and tree.symbols.isdisjoint(model.hidden) and role not in ANY_SIGN:
-            value = np.asarray(evaluate(tree, symbols))
-            highest = 1 + 1e-9 if role in PROBABILITIES else 1e300
-            if (wrong := ~((value >= -1e-9) & (value <= highest))).any():
-                remedy = "Bound it, as in min(1, 2 * mu)." if np.any(value > highest) else "Give another value."
-                raise ModelError(f"changes: the {role} in {place} would reach {value[wrong][0]:.3g}. {remedy}")
-    if np.any(sum(evaluate(tree, symbols) for tree in model.placed) > np.array(model.population) + 1e-6):
+        depends_on_state = model.uses_state(tree) or not tree.symbols.isdisjoint(model.hidden)
+        if depends_on_state or role in ANY_SIGN:
+            continue
+        value = np.asarray(evaluate(tree, symbols))
+        highest = 1 + _ROUNDING if role in PROBABILITIES else 1e300
+        in_range = (value >= -_ROUNDING) & (value <= highest)  # False for NaN too
+        if not in_range.all():
+            remedy = "Bound it, as in min(1, 2 * mu)." if np.any(value > highest) else "Give another value."
+            raise ModelError(f"changes: the {role} in {place} would reach {value[~in_range][0]:.3g}. {remedy}")
+    people_placed = sum(evaluate(tree, symbols) for tree in model.placed)
+    if np.any(people_placed > np.array(model.population) + 1e-6):
         raise ModelError("changes: [initial] would place more people than the population holds.")
 
 
-def _infections(posterior: Posterior) -> str:
-    """The flows that are new infections, or none if the model leaves that in doubt."""
+def _infection_flows(posterior: Posterior) -> str:
+    """Name the flows that are new infections, joined by commas. The text is empty if the model leaves that unclear."""
     problem = posterior.problem
     try:
         names = problem.model.infections or [flow.name for flow in find_roles(problem, problem.known).infections]

@@ -1,4 +1,4 @@
-"""Numbers from the paths of a forecast: quantiles, the peak, the chance of passing a threshold, paired differences."""
+"""Summaries of a forecast's paths: quantiles, the peak, the chance of passing a threshold, and a scenario's effect."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,16 @@ import xarray as xr
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Floats
-from lawpal_stan._forecast.series import Series, has_counts, infection_flows, one_arm, pick, strata, streams
+from lawpal_stan._forecast.series import (
+    Series,
+    check_stratum,
+    has_counts,
+    infection_flows,
+    one_arm,
+    pick,
+    strata,
+    streams,
+)
 from lawpal_stan.errors import LawpalError
 
 #: The label of the sum over strata.
@@ -19,16 +28,20 @@ TOTAL = "all strata"
 #: The 23 levels that the hubs ask for.
 HUB_LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 
-_EDGE_DAYS = 7  # Counts are noisy, so a path that is still rising may be highest a few days before its end.
-_WORTH_SAYING = 0.05
+# A peak this close to the end of a forecast may not be the true one: counts are noisy, so a path that is still rising
+# can be highest a few days before it ends. A week is a judgement. A longer stretch would cast doubt on more true peaks.
+_EDGE_DAYS = 7
+# A peak's sentence mentions a caveat that applies to this share of the paths, which is one tail of a 90% interval.
+_LEAST_SHARE_MENTIONED = 0.05
 
 
 def path_quantiles(paths: Any, levels: Any) -> Floats:
-    """Along the first axis. Each is a value that some path takes, so the quantiles of counts are whole."""
+    """Return quantiles along the first axis. Each is a value that some path takes, so those of counts are whole."""
     return np.quantile(paths, levels, axis=0, method="inverted_cdf")
 
 
 def checked_levels(levels: Any) -> list[float]:
+    """Check the levels of quantiles that the user gave, and return them in order, without repeats."""
     checked = sorted({arguments.real(level, "levels") for level in np.ravel(levels).tolist()})
     if not checked or checked[0] <= 0 or checked[-1] >= 1:
         raise LawpalError(f"levels: expected numbers between 0 and 1, not {arguments.shown(levels)}.")
@@ -36,53 +49,61 @@ def checked_levels(levels: Any) -> list[float]:
 
 
 def _median_and_interval(probability: float) -> list[float]:
+    """Return the levels of the median, and of the lower and upper end of a central interval."""
     if not 0 < arguments.real(probability, "probability") < 1:
         raise LawpalError(f"probability: expected a number between 0 and 1, not {probability}.")
     return [0.5, (1 - probability) / 2, (1 + probability) / 2]
 
 
 def quantiles(forecast: xr.Dataset, levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> pd.DataFrame:
-    """Quantiles of each stream. Each is a value that some path takes, so those of counts are whole.
+    """Tabulate quantiles of each stream. Each is a value that some path takes, so the quantiles of counts are whole.
 
     Args:
-        forecast: From `fit.forecast`, or one arm of a scenario.
-        levels: Numbers between 0 and 1.
+        forecast: The result of `fit.forecast`, or one arm of a scenario.
+        levels: The levels of the quantiles, each between 0 and 1.
 
     Returns:
-        A row for each stream, stratum and period, and a column for each level. The total is "all strata".
+        A row for each stream, stratum and period, and a column for each level. The total over the strata is labelled
+        "all strata".
 
     Example:
         >>> lp.forecasts.quantiles(fit.forecast(14), [0.05, 0.5, 0.95]).loc["cases"]
     """
-    checked, tables = checked_levels(levels), {}
+    checked = checked_levels(levels)
+    columns = [f"{100 * level:g}%" for level in checked]
+    tables = {}
     for name in counted_streams(one_arm(forecast)):
         for stratum in strata(forecast, name):
             paths = pick(forecast, name, stratum).paths
-            columns = [f"{100 * level:g}%" for level in checked]
-            tables[name, stratum or TOTAL] = pd.DataFrame(
-                path_quantiles(paths, checked).T, paths.indexes["time"], columns
-            )
+            values = path_quantiles(paths, checked).T
+            tables[name, stratum or TOTAL] = pd.DataFrame(values, index=paths.indexes["time"], columns=columns)
     table = pd.concat(tables, names=["stream", "stratum"]).convert_dtypes()
     return table if "stratum" in forecast.dims else table.droplevel("stratum")
 
 
 def counted_streams(forecast: xr.Dataset) -> list[str]:
-    """The streams that have a count in the forecast, or else all of them, for `pick` to refuse."""
+    """Return the streams that have a count within the forecast.
+
+    If none has, all are returned, so that the caller goes on to `pick`, whose error explains what is wrong.
+    """
     return [name for name in streams(forecast) if has_counts(forecast, name)] or streams(forecast)
 
 
 @dataclass(frozen=True)
 class Peak:
-    """The highest value of each path, the past included. Print it for a sentence.
+    """The size and time of an epidemic's peak, from the highest value of each path, the past included.
+
+    Print it for a sentence that sums it up.
 
     Attributes:
         name: The stream, compartment or flow.
-        size: The median, and the ends of the interval.
-        time: Likewise: dates, or the numbers of periods.
-        probability: That of the intervals.
-        past: The chance that the peak came before the forecast starts.
-        edge: The chance that it lies in the forecast's last week, so that the true one may be later and higher.
-        is_whole: Whether it is a number of people or events, and not a signal.
+        size: The median of the peak's size, and the lower and upper end of its interval.
+        time: The same three for the peak's time, as dates or as the numbers of periods.
+        probability: The probability of those intervals.
+        past: The share of paths whose peak came before the start of the forecast.
+        edge: The share of paths whose peak is in the last week of the forecast. Their true peak may be later and
+            higher.
+        is_whole: Whether the size is a number of people or events, and not a signal or an amount.
 
     Example:
         >>> median, lower, upper = lp.forecasts.peak(fit.forecast(60)).size
@@ -104,9 +125,9 @@ class Peak:
             for middle, low, high in (size, time)
         )
         sentences = [f"Peak of {self.name}: {size_text}, at {time_text}."]
-        if self.past >= _WORTH_SAYING:
+        if self.past >= _LEAST_SHARE_MENTIONED:
             sentences.append(f"It is already past in {self.past:.0%} of the paths.")
-        if self.edge >= _WORTH_SAYING:
+        if self.edge >= _LEAST_SHARE_MENTIONED:
             sentences.append(
                 f"In {self.edge:.0%} of the paths it lies at the end of the forecast, so the true peak may be later "
                 "and higher: forecast more periods."
@@ -115,13 +136,13 @@ class Peak:
 
 
 def peak(forecast: xr.Dataset, of: str | None = None, *, stratum: str | None = None, probability: float = 0.9) -> Peak:
-    """The size and time of the highest value, past or to come.
+    """Estimate the size and time of the peak, whether it is past or still to come.
 
     Args:
-        forecast: From `fit.forecast`, or one arm of a scenario.
-        of: A stream, a compartment or a flow. By default, the first stream.
-        stratum: One stratum. By default they are added up, path by path.
-        probability: That of the intervals.
+        forecast: The result of `fit.forecast`, or one arm of a scenario.
+        of: A stream, a compartment or a flow. The default is the first stream.
+        stratum: One stratum. By default the strata are added up within each path.
+        probability: The probability of the intervals.
 
     Returns:
         The peak, which prints as a sentence.
@@ -129,20 +150,24 @@ def peak(forecast: xr.Dataset, of: str | None = None, *, stratum: str | None = N
     Example:
         >>> print(lp.forecasts.peak(fit.forecast(60), "I"))
     """
-    series, levels = pick(one_arm(forecast), of, stratum), _median_and_interval(probability)
+    series = pick(one_arm(forecast), of, stratum)
+    levels = _median_and_interval(probability)
     future = series.paths.indexes["time"]
+    # Each path is preceded by the past, in which a missing count can never be the peak.
     past = series.past.isel(time=series.past.indexes["time"] < future[0]).fillna(-np.inf)
     n_past = past.sizes["time"]
-    whole = np.hstack([np.broadcast_to(past, (len(series.paths), n_past)), series.paths])
-    highest, times = whole.argmax(axis=1), past.indexes["time"].append(future)
+    curves = np.hstack([np.broadcast_to(past, (len(series.paths), n_past)), series.paths])
+    times = past.indexes["time"].append(future)
+
+    peak_index = curves.argmax(axis=1)
     n_edge = min(math.ceil(_EDGE_DAYS / series.window_days), len(future))
     return Peak(
         name=series.name if stratum is None else f"{series.name} in {stratum}",
-        size=tuple(path_quantiles(whole.max(axis=1), levels).tolist()),
-        time=tuple(times[path_quantiles(highest, levels)].tolist()),
+        size=tuple(path_quantiles(curves.max(axis=1), levels).tolist()),
+        time=tuple(times[path_quantiles(peak_index, levels)].tolist()),
         probability=probability,
-        past=float(np.mean(highest < n_past)),
-        edge=float(np.mean(highest >= len(times) - n_edge)),
+        past=float(np.mean(peak_index < n_past)),
+        edge=float(np.mean(peak_index >= len(times) - n_edge)),
         is_whole=series.is_whole,
     )
 
@@ -150,16 +175,17 @@ def peak(forecast: xr.Dataset, of: str | None = None, *, stratum: str | None = N
 def chance_above(
     forecast: xr.Dataset, threshold: float, of: str | None = None, *, stratum: str | None = None
 ) -> pd.DataFrame:
-    """The chance of a value above a threshold.
+    """Estimate the chance that a quantity is above a threshold, in each period of a forecast.
 
     Args:
-        forecast: From `fit.forecast`, or one arm of a scenario.
-        threshold: The value to pass.
-        of: A stream, a compartment or a flow. By default, the first stream.
-        stratum: One stratum. By default they are added up, path by path.
+        forecast: The result of `fit.forecast`, or one arm of a scenario.
+        threshold: The value to exceed.
+        of: A stream, a compartment or a flow. The default is the first stream.
+        stratum: One stratum. By default the strata are added up within each path.
 
     Returns:
-        For each period, the chance `then`, and `by_then` in any period of the forecast so far.
+        A row for each period. `then` is the chance of being above the threshold in that period, and `by_then` is the
+        chance of having been above it in any period of the forecast up to that one.
 
     Example:
         >>> lp.forecasts.chance_above(fit.forecast(28), 600, "I")["by_then"].iloc[-1]
@@ -171,46 +197,56 @@ def chance_above(
 
 
 def difference(scenario: xr.Dataset, *, stratum: str | None = None, probability: float = 0.9) -> pd.DataFrame:
-    """What a scenario changes: in the total of the infections, of each stream and of each flow, over its periods.
+    """Tabulate how much a scenario changes the infections, each stream and each flow.
 
-    Prevalence has a peak in place of a total. `baseline`, `scenario` and `difference` are medians, and `lower` and
-    `upper` bound the paired difference. `chance_fewer` is the share of pairs in which the scenario has fewer.
+    Each quantity is added up over the simulated periods. Prevalence and signals cannot be added up, so their peaks are
+    compared instead.
 
     Args:
-        scenario: Both arms, from `fit.scenario`.
-        stratum: One stratum. By default they are added up. A stream that cannot be given so is left out.
-        probability: That of the interval.
+        scenario: The result of `fit.scenario`, with both arms.
+        stratum: One stratum. By default the strata are added up. A stream is left out if it is not observed in that
+            stratum or, by default, if it has no total.
+        probability: The probability of the interval.
 
     Returns:
-        A row for each quantity.
+        A row for each quantity. `baseline` and `scenario` are the medians in each arm. `difference` is the median of
+        the scenario minus the baseline within a pair of paths, and `lower` to `upper` is its interval. `chance_fewer`
+        is the share of pairs in which the scenario has fewer.
 
     Example:
         >>> lp.forecasts.difference(fit.scenario({"beta": "0.7 * beta"}, periods=28)).loc["infections"]
     """
-    levels, counted = _median_and_interval(probability), [s for s in streams(scenario) if has_counts(scenario, s)]
+    levels = _median_and_interval(probability)
+    stream_names = streams(scenario)
     if scenario.sizes.get("arm") != 2:
         raise LawpalError("A difference needs both arms, as fit.scenario returns them.")
     if stratum not in strata(scenario, "compartments"):
-        pick(scenario, None, stratum)  # which names the mistake
-    counted, rows, all_whole = [name for name in counted if stratum in strata(scenario, name)], {}, True
-    for name in [*["infections"] * bool(infection_flows(scenario)), *counted, *scenario.indexes["flow"]]:
-        series = pick(scenario, name, stratum)
-        all_whole &= series.is_whole
-        baseline, changed = (_overall(scenario, series, arm) for arm in ("baseline", "scenario"))
-        sizes = [
-            *(path_quantiles(arm, 0.5) for arm in (baseline, changed)),
-            *path_quantiles(changed - baseline, levels),
-        ]
-        label = f"peak of {name}" if series.is_level else name
+        check_stratum(scenario, stream_names[0], stratum)
+
+    names = ["infections"] if infection_flows(scenario) else []
+    names += [name for name in stream_names if has_counts(scenario, name) and stratum in strata(scenario, name)]
+    names += list(scenario.indexes["flow"])
+    quantities = [pick(scenario, name, stratum) for name in names]
+    rows = {}
+    for series in quantities:
+        baseline, changed = (_total_or_peak(scenario, series, arm) for arm in ("baseline", "scenario"))
+        medians = [path_quantiles(baseline, 0.5), path_quantiles(changed, 0.5)]
+        sizes = [*medians, *path_quantiles(changed - baseline, levels)]
+        label = f"peak of {series.name}" if series.is_level else series.name
         rows[label] = [*(np.rint(sizes) if series.is_whole else sizes), np.mean(changed < baseline)]
-    columns = ["baseline", "scenario", "difference", "lower", "upper", "chance_fewer"]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("quantity")
-    return table.astype(dict.fromkeys(columns[:-1], np.int64)) if all_whole else table
+
+    size_columns = ["baseline", "scenario", "difference", "lower", "upper"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=[*size_columns, "chance_fewer"])
+    if all(series.is_whole for series in quantities):
+        table = table.astype(dict.fromkeys(size_columns, np.int64))
+    return table.rename_axis("quantity")
 
 
-def _overall(scenario: xr.Dataset, series: Series, arm: str) -> Floats:
+def _total_or_peak(scenario: xr.Dataset, series: Series, arm: str) -> Floats:
+    """Reduce each path of one arm to a number: its total over time or, for a level such as prevalence, its peak."""
     paths = series.paths.sel(arm=arm)
     if series.is_level:
         return paths.max("time").to_numpy()
-    windows = scenario[f"{series.name}_days"] / series.window_days if series.is_stream else 1  # undoes `pick`'s scaling
-    return (paths * windows).sum("time").to_numpy()
+    if series.is_stream:  # `pick` scaled each count to the usual window, but a total needs the counts as they were.
+        paths = paths * (scenario[f"{series.name}_days"] / series.window_days)
+    return paths.sum("time").to_numpy()

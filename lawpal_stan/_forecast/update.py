@@ -1,7 +1,9 @@
-"""`Fit.update`: the draws of a fit, reweighted to stand for the posterior of later or revised counts.
+"""`Fit.update`: reweighting a fit's draws so that they stand for the posterior given later or revised counts.
 
-A draw's weight is the likelihood of the new counts over that of the old. An updated fit keeps the sampler's own draws
-in `idata.fitted`, and every later update starts from those, so that the losses of resampling do not pile up.
+This is importance sampling. A draw's weight is its likelihood of the new counts divided by its likelihood of the old,
+and the draws are resampled by those weights. Resampling repeats some draws and drops others, so doing it week after
+week would leave very few. An updated fit therefore keeps the sampler's original draws in `idata.fitted`, and every
+later update starts from those.
 """
 
 from typing import Any, NamedTuple
@@ -29,18 +31,23 @@ _FITTED = "fitted"
 
 
 class SampledDraws(NamedTuple):
-    """A sampler's own draws."""
+    """The draws that a sampler made, before any reweighting, with the problem that it was given."""
 
     problem: Problem
     theta: Floats  # (draw, entry)
-    log_likelihood: Floats
+    log_likelihood: Floats  # of each draw, for the counts of that problem
 
     def leads_to(self, problem: Problem) -> bool:
-        then, now = self.problem.timeline, problem.timeline
-        return now.first == then.first and now.n_periods >= then.n_periods
+        """Whether these draws can be reweighted for a problem: it must have the same start, and be no shorter."""
+        fitted, later = self.problem.timeline, problem.timeline
+        return later.first == fitted.first and later.n_periods >= fitted.n_periods
 
     def reweighted(self, filter: Filter, rng: np.random.Generator) -> tuple[Floats, Resampling]:
-        """The draws for the filter's problem. Its later deviates come from their prior, which so drops out."""
+        """Extend the draws to the filter's longer problem, and return them with a resampling by their weights.
+
+        The effects need deviates for the new periods. Those are drawn from their prior, so the prior cancels out of the
+        weights.
+        """
         problem = filter.problem
         theta = problem.layout.pack(problem.continued(self.problem.layout.unpack(self.theta), rng))
         with np.errstate(invalid="ignore"):
@@ -50,40 +57,48 @@ class SampledDraws(NamedTuple):
 def update(
     posterior: Posterior, data: Any, *, refit: bool, leave_out: Any, seed: int | None, progress: bool
 ) -> xr.DataTree:
-    seed, refit = posterior.seed if seed is None else checked_seed(seed), arguments.flag(refit, "refit")
+    """Return the contents of the updated fit. With `refit`, sample afresh if the weights are not reliable."""
+    seed = posterior.seed if seed is None else checked_seed(seed)
+    refit = arguments.flag(refit, "refit")
     observations = spliced(posterior.problem.observations, observe(posterior.model, data).trimmed())
-    problem, fitted = posterior.specification.problem_to_fit(observations.to_dataset(), leave_out), _fitted(posterior)
-    rng, filter = generator(seed, "update"), state_filter(problem, posterior.likelihood)
+    problem = posterior.specification.problem_to_fit(observations.to_dataset(), leave_out)
+    filter = state_filter(problem, posterior.likelihood)
 
-    shape, earlier = fitted["theta"].shape[:2], problem.resized(fitted.attrs["periods"])
+    fitted = _original_draws(posterior)
+    n_chains, n_draws = fitted["theta"].shape[:2]
+    earlier = problem.resized(fitted.attrs["periods"])
     draws = SampledDraws(
         earlier,
         fitted["theta"].to_numpy().reshape(-1, earlier.layout.size),
         fitted["log_likelihood"].to_numpy().ravel(),
     )
-    theta, resampling = draws.reweighted(filter, rng)
+    theta, resampling = draws.reweighted(filter, generator(seed, "update"))
 
     method = str(posterior.idata.attrs["method"])
     if refit and not resampling.is_reliable:
-        settings = Settings(seed, shape[0], shape[1], progress=progress, near=theta)
-        tree = build_tree(problem, sample(method, problem, settings), seed)
-    else:
-        if not resampling.effective:
-            fault = why_impossible(filter, problem.symbols(problem.layout.unpack(theta[:1])))
-            raise DataError(f"No draw of the fit can explain the new counts, so it was not updated. {fault}")
-        stats = {
-            str(name): values.to_numpy().ravel()[resampling.chosen].reshape(shape)
-            for name, values in fitted.drop_vars(["theta", "log_likelihood"]).items()
-        }
-        attrs = {str(name): value for name, value in posterior.idata.attrs.items()}
-        attrs |= _verdict(problem, method, fitted, resampling)
-        tree = build_tree(problem, Draws(theta[resampling.chosen].reshape(*shape, -1), stats, attrs), seed)
-        tree[_FITTED] = fitted
+        settings = Settings(seed, n_chains, n_draws, progress=progress, near=theta)
+        return build_tree(problem, sample(method, problem, settings), seed)
+    if not resampling.effective:
+        fault = why_impossible(filter, problem.symbols(problem.layout.unpack(theta[:1])))
+        raise DataError(f"No draw of the fit can explain the new counts, so it was not updated. {fault}")
+
+    resampled = theta[resampling.chosen].reshape(n_chains, n_draws, -1)
+    stats = {
+        str(name): values.to_numpy().ravel()[resampling.chosen].reshape(n_chains, n_draws)
+        for name, values in fitted.drop_vars(["theta", "log_likelihood"]).items()
+    }
+    attrs = {str(name): value for name, value in posterior.idata.attrs.items()}
+    attrs |= _diagnosis_attrs(problem, method, fitted, resampling)
+    tree = build_tree(problem, Draws(resampled, stats, attrs), seed)
+    tree[_FITTED] = fitted
     return tree
 
 
-def _fitted(posterior: Posterior) -> xr.Dataset:
-    """The sampler's own draws, with their likelihood of the counts that it saw, and what was wrong with them."""
+def _original_draws(posterior: Posterior) -> xr.Dataset:
+    """Return the sampler's original draws, with their statistics and their likelihood of the counts that it was given.
+
+    The attributes say how many periods those counts had, and what problems were diagnosed in that fit.
+    """
     if _FITTED in posterior.idata.children:
         return posterior.group(_FITTED)
     theta = posterior.theta
@@ -97,8 +112,8 @@ def _fitted(posterior: Posterior) -> xr.Dataset:
     )
 
 
-def _verdict(problem: Problem, method: str, fitted: xr.Dataset, resampling: Resampling) -> dict[str, Any]:
-    """The attributes from which an updated fit is diagnosed."""
+def _diagnosis_attrs(problem: Problem, method: str, fitted: xr.Dataset, resampling: Resampling) -> dict[str, Any]:
+    """Return the attributes from which an updated fit is diagnosed, since resampled draws have no chains to compare."""
     until = problem.timeline.label(fitted.attrs["periods"] - 1)
     problems = [f"In the fit to the counts up to {until}: {text}" for text in fitted.attrs["problems"].splitlines()]
     if not resampling.is_reliable:

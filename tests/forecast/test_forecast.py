@@ -105,7 +105,7 @@ def test_a_poisson_fit_starts_from_the_moments_filter_or_says_that_it_cannot(mon
 
 
 def test_samples_that_come_in_parts_are_all_there(monkeypatch):
-    monkeypatch.setattr(paths, "_NUMBERS_IN_A_PART", 2000)
+    monkeypatch.setattr(paths, "_NUMBERS_IN_A_BATCH", 2000)
     forecast = example_fit("sir").forecast(3, samples=20)
     assert len(np.unique(forecast["filtered_flows"][:, -1, 0])) == len(np.unique(forecast["reporting"][:, 0])) == 20
 
