@@ -1,12 +1,16 @@
 """Fit stochastic epidemic models to real case counts with Stan.
 
+    import lawpal_stan as lp
+
     model = lp.Model.from_file("model.toml")
     fit = model.fit(model.read("cases.csv"))
     fit.report("report.html")
 
 Start with `help(lp.Model)` and `help(lp.Fit)`. The public interface is the names in `__all__`, and the modules
-`models`, `datasets`, `forecasts`, `plots`, `output` and `errors`. Each is imported on first use, so that the command
-line starts quickly.
+`models`, `datasets`, `forecasts`, `plots`, `output` and `errors`. Anything whose name starts with an underscore is
+private, and may change in any release.
+
+To read the source, start with `_model.py` and `_fit.py`. Each of their methods calls the package that does the work.
 """
 
 from importlib import import_module
@@ -33,6 +37,8 @@ if TYPE_CHECKING:
     from lawpal_stan._studies.comparison.compare import compare
     from lawpal_stan._views.results import Audit, OneStepCalibration, PriorSensitivity, Verdict
 
+# Each public name is imported from its module on first use, so that the command line starts quickly. A new one is
+# listed three times: above for type checkers, here, and in `__all__`.
 _HOMES = {
     "Audit": "_views.results",
     "Backtest": "_studies.backtest.scorecard",

@@ -1,4 +1,8 @@
-"""`Fit`: what a user holds after `Model.fit`."""
+"""`Fit`, which is what `Model.fit` and `load` return.
+
+Its methods do no computing of their own. Each passes the fit's `Posterior` to the package that does the work:
+`_posterior` for summaries and checks, `_forecast` for what comes after the data, and `_views` for plots and the report.
+"""
 
 from __future__ import annotations
 
@@ -22,18 +26,20 @@ if TYPE_CHECKING:
 
     from lawpal_stan._views.results import Audit, OneStepCalibration, PriorSensitivity, Verdict
 
-# It is always `Model`, whose `fit` makes a `Fit`, and which therefore stands above this module.
+# The type of `Fit.model`. It is always `Model`, but `_model.py` imports this module, so this one cannot import it.
 ModelT = TypeVar("ModelT", bound=Specified)
 
-# Matplotlib and SciPy's statistics are slow to import, so the methods that lead there import as they run.
+# Matplotlib and SciPy's statistics are slow to import, so each method that needs them imports when it is called.
 
 
 class Fit(Generic[ModelT]):
-    """A model, its data and draws from its posterior. Get one from `Model.fit` or `load`.
+    """A fitted model: the model, its data, and draws from its posterior. Get one from `Model.fit` or `load`.
+
+    Read its `verdict` before you rely on its `summary`. `report` writes both to a web page, with plots.
 
     Args:
         model: The model that was fitted.
-        idata: Its draws and counts, as in another fit's `idata`.
+        idata: The draws and the counts, laid out as in another fit's `idata`.
 
     Example:
         >>> fit.verdict().ok
@@ -56,32 +62,35 @@ class Fit(Generic[ModelT]):
 
     @property
     def likelihood(self) -> str:
-        """The likelihood that was sampled: the model's, or "exact" after `method="particle"`."""
+        """The name of the likelihood that was used: the model's, or "exact" after `method="particle"`."""
         return self._posterior.likelihood
 
     @property
     def seed(self) -> int:
-        """The seed that gives these draws again."""
+        """The seed with which `Model.fit` gives these draws again. Other methods use it unless they are given one."""
         return self._posterior.seed
 
     def __repr__(self) -> str:
         chains, draws, _ = self._posterior.theta.shape
         diagnosis = self.diagnose()
-        sound = "usable" if diagnosis.origin else "converged"
-        verdict = sound if diagnosis.ok else f"NOT {sound}" + worded(python=": see diagnose()", command_line="")
+        # Draws that have an `origin` come from an approximation and not from chains, so they cannot "converge".
+        status = "usable" if diagnosis.origin else "converged"
+        if not diagnosis.ok:
+            status = f"NOT {status}" + worded(python=": see diagnose()", command_line="")
         method = self.idata.attrs["method"]
-        return f"<Fit of {chains} × {draws:,} draws by {method}; {self.likelihood} likelihood; {verdict}>"
+        return f"<Fit of {chains} × {draws:,} draws by {method}; {self.likelihood} likelihood; {status}>"
 
     def summary(self, parameters: Names = None, *, probability: float = 0.9) -> pd.DataFrame:
-        """A table of the posterior.
+        """Summarise the posterior in a table.
 
         Args:
-            parameters: Names, such as `beta` or `beta[young]`. By default, all but the deviates of effects, whose
-                names end in `_z`.
-            probability: That of the interval, which has equal tails.
+            parameters: The names to include, such as `beta` or `beta[young]`. By default these are all but the standard
+                normal deviates of effects, whose names end in `_z`.
+            probability: The probability of the credible interval, which has equal tails.
 
         Returns:
-            A row for each parameter and derived quantity, with ArviZ's columns. The corner names the likelihood.
+            A table with ArviZ's columns, and a row for each parameter and derived quantity. Its top left corner names
+                the likelihood.
 
         Example:
             >>> beta = fit.summary(probability=0.95).loc["beta", "mean"]
@@ -89,10 +98,12 @@ class Fit(Generic[ModelT]):
         return self._posterior.summary(parameters, probability=probability)
 
     def diagnose(self) -> Diagnosis:
-        """Check the sampler alone: R-hat, bulk and tail ESS, divergences, tree depth and E-BFMI.
+        """Check that the sampler worked, by R-hat, bulk and tail ESS, divergences, tree depth and E-BFMI.
+
+        This says nothing about whether the model suits the data. `verdict` checks both.
 
         Returns:
-            A `Diagnosis`, with a remedy for each problem. `verdict` has it too, and goes on to check the model.
+            A `Diagnosis`, with a remedy for each problem.
 
         Example:
             >>> fit.diagnose().ok
@@ -101,12 +112,13 @@ class Fit(Generic[ModelT]):
         return self._posterior.diagnose()
 
     def verdict(self) -> Verdict:
-        """Whether the fit can be relied on: the sampler worked, and the model suits both the counts and the priors.
+        """Check whether the fit can be relied on: the sampler worked, and the model suits the counts and the priors.
 
-        The counts are judged by their predictions one step ahead, and against whole simulated epidemics.
+        Each count is compared with its prediction from the counts before it, and the whole series is compared with
+        simulated epidemics.
 
         Returns:
-            A `Verdict`, which prints as prose and names any count that is wildly unlike its prediction.
+            A `Verdict`, which prints as prose and names any count that is very far from its prediction.
 
         Example:
             >>> verdict = fit.verdict()
@@ -120,14 +132,16 @@ class Fit(Generic[ModelT]):
 
     @older_keyword("draws", means="samples")
     def predict(self, samples: int | None = None, seed: int | None = None) -> xr.Dataset:
-        """Counts from the stochastic model, run from its start with posterior draws.
+        """Simulate counts for the dates of the data, from the posterior predictive distribution.
+
+        Each simulation takes one posterior draw, and runs the stochastic model from its start.
 
         Args:
-            samples: How many; by default 1,000, unless the model is very large.
-            seed: By default, the fit's own.
+            samples: The number of simulations. By default it is 1,000, or fewer for a very large model.
+            seed: The same seed gives the same result. By default, the fit's seed is used.
 
         Returns:
-            A Dataset with each stream on (sample, time), and on stratum too if it has strata.
+            A Dataset with each stream on the dimensions (sample, time), and on stratum too if it has strata.
 
         Example:
             >>> totals = fit.predict(200)["cases"].sum("time")
@@ -135,15 +149,14 @@ class Fit(Generic[ModelT]):
         return self._posterior.predict(samples, seed)
 
     def filter(self) -> xr.Dataset:
-        """The hidden epidemic as it could be known at the time.
+        """Estimate the hidden epidemic in each period from the counts up to that period.
 
-        The parameters have seen all the counts. But given them, a period's state rests on the counts up to that
-        period. `smooth` uses the later ones too.
+        The parameters were still estimated from all the counts. `smooth` uses the later counts for the epidemic too.
 
         Returns:
             A Dataset with the `compartments`, the `flows`, the `reporting`, and each effect and define that changes
-            with time. Each is on (statistic, time, …), where the statistics are "mean", "sd" and quantiles such as
-            "5%". They combine the filter's variance with the uncertainty of the parameters.
+                with time. Each is on the dimensions (statistic, time, …), where the statistics are "mean", "sd" and
+                quantiles such as "5%". They combine the filter's variance with the uncertainty of the parameters.
 
         Example:
             >>> infectious = fit.filter()["compartments"].sel(compartment="I", statistic="50%")
@@ -151,10 +164,10 @@ class Fit(Generic[ModelT]):
         return self._posterior.hidden(smooth=False).copy(deep=True)
 
     def smooth(self) -> xr.Dataset:
-        """The hidden epidemic given all the counts, so that last March is seen in the light of April.
+        """Estimate the hidden epidemic in each period from all the counts, earlier and later.
 
         The smoother needs the covariance of the hidden state, so it runs the "moments" filter whatever the fit's
-        likelihood. The `reporting` of a single count is not smoothed.
+        likelihood. The `reporting` of each count is not smoothed.
 
         Returns:
             A Dataset like that of `filter`.
@@ -165,14 +178,14 @@ class Fit(Generic[ModelT]):
         return self._posterior.hidden(smooth=True).copy(deep=True)
 
     def roughness(self) -> pd.DataFrame:
-        """Whether predicted counts jump about as much as the observed ones do.
+        """Check whether predicted counts vary from one period to the next about as much as the observed ones do.
 
         Roughness is the distance of counts from the mean of their two neighbours, as a share of their size. Predicted
-        epidemics that die out are left aside.
+        epidemics that die out are not used.
 
         Returns:
-            A row for each stream. `p_value` is the share of predictions that are rougher than the data: near 0 the
-            model is too smooth, and near 1 too rough.
+            A table with a row for each stream. Its `p_value` is the share of predictions that are rougher than the
+                data. Near 0 the model is too smooth, and near 1 it is too rough.
 
         Example:
             >>> fit.roughness().loc["cases", "verdict"]
@@ -181,10 +194,12 @@ class Fit(Generic[ModelT]):
         return self._posterior.roughness()
 
     def one_step_calibration(self) -> OneStepCalibration:
-        """Where each count fell in its prediction from the counts before it (PIT).
+        """Check where each count fell in its prediction from the counts before it.
+
+        That position is the probability integral transform (PIT), which is uniform if the model is right.
 
         Returns:
-            A result with `.pit`, `.table`, `.ok` and `.plot()`.
+            A `OneStepCalibration`, with each count's `pit` and a `table` that judges each stream.
 
         Example:
             >>> table = fit.one_step_calibration().table
@@ -194,10 +209,10 @@ class Fit(Generic[ModelT]):
         return one_step_calibration(self._posterior)
 
     def prior_sensitivity(self) -> PriorSensitivity:
-        """Which estimates rest on the priors, by power scaling.
+        """Find which estimates depend on the priors, by raising the priors and the likelihood to powers near 1.
 
         Returns:
-            A result with `.table`, `.ok` and `.plot()`.
+            A `PriorSensitivity`, whose `table` has a row for each parameter.
 
         Example:
             >>> table = fit.prior_sensitivity().table
@@ -212,13 +227,16 @@ class Fit(Generic[ModelT]):
         """Measure how far the approximate likelihood is from the exact one, with a particle filter.
 
         Args:
-            draws: How many of the draws to run it at. By default 800, or as few as 200 where a run is costly.
-            particles: By default, enough for the noise of one run to be 0.35 if that is cheap, and else 0.75.
-            seed: By default, this fit's.
-            progress: Whether to show progress.
+            draws: The number of posterior draws at which to run the particle filter. By default it is 800, or as few as
+                200 if each run is slow.
+            particles: The number of particles. By default there are enough to give one estimate of the log-likelihood a
+                standard deviation of 0.35, or of 0.75 if that would be slow.
+            seed: The same seed gives the same result. By default, the fit's seed is used.
+            progress: Whether to show a progress bar.
 
         Returns:
-            A grade with its reasons and, where they can be trusted, the exact posterior's means and deviations.
+            An `Audit`, which has a grade and the reasons for it. It also has the means and standard deviations of the
+                exact posterior, where those can be estimated reliably.
 
         Example:
             >>> audit = fit.audit(draws=200, progress=False)
@@ -231,20 +249,25 @@ class Fit(Generic[ModelT]):
     def update(
         self, data: Any, *, refit: bool = False, leave_out: Any = (), seed: int | None = None, progress: bool = True
     ) -> Fit[ModelT]:
-        """Take in later or revised counts without sampling again, and warn if that is no longer good enough.
+        """Bring the fit up to date with later or revised counts, without running the sampler again.
 
         The filter runs over the new counts for each draw, and the draws are resampled by how well they explain them.
-        So the hidden state, and any forecast, is fully up to date. The parameters can only move among the old draws.
+        The hidden state, and so any forecast, takes full account of the new counts. But the parameters can only take
+        values that were among the old draws. If too few of those explain the new counts, a warning says that a refit
+        is due.
 
         Args:
-            data: The whole series as it now stands, or only its last part, which then replaces or follows the fit's.
-            refit: If a refit is due, make it, by this fit's method and with as many chains and draws.
-            leave_out: As for `Model.fit`. Counts that this fit left out return with `data`, unless named again.
-            seed: By default, this fit's.
-            progress: Whether to say how it went. A bad verdict is a warning in any case.
+            data: The whole series as it now stands, or only its last part. A last part replaces the fit's counts where
+                the two overlap.
+            refit: Whether to fit the model again if a refit is due. That uses this fit's method, and as many chains and
+                draws.
+            leave_out: Counts to treat as missing, as for `Model.fit`. A count that this fit left out is used again if
+                it is in `data`, unless you name it here too.
+            seed: The same seed gives the same result. By default, the fit's seed is used.
+            progress: Whether to print how the update went. A bad result is issued as a warning in any case.
 
         Returns:
-            A new fit, whose `refit_due` says whether too few draws still explain the counts. This one is unchanged.
+            A new fit, whose `refit_due` says whether it should be fitted again. This fit is unchanged.
 
         Example:
             >>> forecast = fit.update(this_weeks_counts, refit=True).forecast(4)  # doctest: +SKIP
@@ -266,18 +289,20 @@ class Fit(Generic[ModelT]):
     def forecast(
         self, periods: int, *, samples: int | None = None, seed: int | None = None, covariates: Any = None
     ) -> xr.Dataset:
-        """Simulate on from the last count. `lp.forecasts` plots the result and sums it up.
+        """Forecast by simulating the model onward from the last count. `lp.forecasts` summarises and plots the result.
 
         Args:
-            periods: How many of the data's own periods.
-            samples: The number of paths: 2,000, or fewer for a very large model.
-            seed: By default the fit's, so that a saved fit always gives the same forecast.
-            covariates: Their later values, which overrule any rows of the data after the last count: a dict with a
-                number, or one for each period; or a Series or DataFrame with dates.
+            periods: The number of periods to forecast. They are as long as those of the data.
+            samples: The number of simulated paths. By default it is 2,000, or fewer for a very large model.
+            seed: By default the fit's seed is used, so that a saved fit always gives the same forecast.
+            covariates: The future values of the covariates. Give a dict that has, for each, one number or a number for
+                every period; or a Series or DataFrame with dates. These take the place of any values that the data
+                have after the last count.
 
         Returns:
-            A Dataset with each stream, the hidden `compartments`, `flows` and `reporting`, and any filtered effects,
-                on (sample, time). The past is in `observed_<stream>`, `filtered_compartments` and `filtered_flows`.
+            A Dataset on the dimensions (sample, time), with each stream, the hidden `compartments`, `flows` and
+                `reporting`, and any filtered effects. The past is in `observed_<stream>`, `filtered_compartments` and
+                `filtered_flows`.
 
         Example:
             >>> fit.forecast(14, samples=500)["cases"].shape
@@ -298,20 +323,25 @@ class Fit(Generic[ModelT]):
         seed: int | None = None,
         covariates: Any = None,
     ) -> xr.Dataset:
-        """Paired paths with and without changes to the model, which share their parameters, state and random numbers.
+        """Simulate what a change to the model would do, as pairs of paths with and without the change.
+
+        The two paths of a pair share their parameters, their starting state and their random numbers.
 
         Args:
-            changes: From a parameter, define or covariate to a number or an expression; or to a list or dict of those
-                by stratum. In an expression, every name stands for its value without the changes.
-            start: The first day of the changes, or without dates the period. By default, just after the data.
-            end: Their last day. By default they never end.
-            periods: How far to run past the data. The default, 0, suits a change in the past.
+            changes: A dict from the name of a parameter, define or covariate to its new value. That is a number or an
+                expression, or a list or dict with one for each stratum. In an expression, every name stands for the
+                value that it would have without the changes.
+            start: The first day of the changes, or the period's number if the data have no dates. By default they begin
+                just after the data.
+            end: The last day of the changes. By default they never end.
+            periods: The number of periods to simulate after the data. The default, 0, suits a change in the past.
             samples: The number of pairs; 1,000 by default.
-            seed: By default, the fit's.
-            covariates: As for `forecast`.
+            seed: The same seed gives the same result. By default, the fit's seed is used.
+            covariates: The future values of the covariates, as for `forecast`.
 
         Returns:
-            A forecast with one more dimension, `arm`, for `lp.forecasts.difference` and `plot`.
+            A Dataset like that of `forecast`, with a further dimension `arm` for the two paths of a pair. Pass it to
+                `lp.forecasts.difference` or `lp.forecasts.plot`.
 
         Example:
             >>> distancing = fit.scenario({"beta": "0.7 * beta"}, periods=14, samples=200)
@@ -332,17 +362,19 @@ class Fit(Generic[ModelT]):
 
     @older_keyword("draws", means="samples")
     def reproduction(self, samples: int | None = None, *, smooth: bool = False) -> xr.Dataset:
-        """The reproduction numbers, from the next-generation matrix, and the size of the epidemic.
+        """Estimate the reproduction numbers, from the next-generation matrix, and the size of the epidemic.
+
+        The samples of Rₜ have the right distribution in each period, but they are drawn separately for each. So do not
+        read one sample as a path through time.
 
         Args:
-            samples: How many; by default 1,000, unless the model is very large.
-            smooth: Whether each period rests on all the counts, as in `smooth`, or on those up to it, as in `filter`.
+            samples: The number of samples. By default it is 1,000, or fewer for a very large model.
+            smooth: Whether to estimate each period from all the counts, or only from those up to that period.
 
         Returns:
-            A Dataset along `sample`, with `R0` at the rates of the first day, `Rt` as each period starts,
-            `total_infections` and `attack_rate`. A seasonal model also has `R0_yearly_mean`. With strata there are
-            `stratum_infections` and `stratum_attack_rate`, and in a panel `stratum_Rt`. Each period's draws of Rₜ have
-            the right spread, but one draw is no path through time.
+            A Dataset along the dimension `sample`. It has `R0` at the rates of the first day, `Rt` at the start of each
+                period, `total_infections` and `attack_rate`. A seasonal model also has `R0_yearly_mean`. A model with
+                strata has `stratum_infections` and `stratum_attack_rate`, and `stratum_Rt` if they do not interact.
 
         Example:
             >>> rt = fit.reproduction(smooth=True)["Rt"].quantile([0.05, 0.5, 0.95], "sample")
@@ -350,10 +382,12 @@ class Fit(Generic[ModelT]):
         return self._posterior.reproduction(samples, smooth=smooth)
 
     def to_arviz(self) -> xr.DataTree:
-        """`idata` as ArviZ's predictive checks want it: only the counts that exist, as integers, and no covariates.
+        """Return `idata` in the form that ArviZ's predictive checks need.
+
+        The counts become integers, and missing counts and covariates are left out.
 
         Returns:
-            A DataTree, in which a stream with gaps lies along a dimension `<stream>_observed`.
+            A DataTree. A stream that has missing counts lies along a dimension of its own, `<stream>_observed`.
 
         Example:
             >>> import arviz_plots
@@ -362,15 +396,15 @@ class Fit(Generic[ModelT]):
         return without_gaps(self._posterior.problem, self.idata)
 
     def plot_one_step(self, streams: Names = None, *, strata: Names = None, log: bool = False) -> Figure:
-        """Each count against the 50% and 90% intervals of its prediction from the counts before it.
+        """Plot each count against the 50% and 90% intervals of its prediction from the counts before it.
 
         Args:
-            streams: Which to draw; by default, all.
-            strata: Which to draw; by default all or, if there are too many, the largest.
+            streams: The streams to plot; by default, all.
+            strata: The strata to plot. By default these are all of them, or the largest if there are too many.
             log: Whether the vertical axis is logarithmic.
 
         Returns:
-            A Matplotlib figure, in which outliers are ringed.
+            A Matplotlib figure, in which outliers are circled.
 
         Example:
             >>> figure = fit.plot_one_step(log=True)
@@ -380,11 +414,11 @@ class Fit(Generic[ModelT]):
         return fits.one_step(self._posterior, streams, strata, log)
 
     def plot_residuals(self, streams: Names = None, *, strata: Names = None) -> Figure:
-        """The quantile residuals of the one-step predictions, which are standard normal under a true model.
+        """Plot the quantile residuals of the one-step predictions. They are standard normal if the model is right.
 
         Args:
-            streams: Which to draw; by default, all.
-            strata: Which to draw; by default all, and as one image if there are many.
+            streams: The streams to plot; by default, all.
+            strata: The strata to plot; by default, all. Many strata are shown together as one image.
 
         Returns:
             A Matplotlib figure.
@@ -399,13 +433,13 @@ class Fit(Generic[ModelT]):
     def plot_bands(
         self, streams: Names = None, *, strata: Names = None, log: bool = False, prior: bool = False
     ) -> Figure:
-        """The counts against the 50% and 90% intervals of `predict`.
+        """Plot the counts against the 50% and 90% intervals of the simulations from `predict`.
 
         Args:
-            streams: Which to draw; by default, all.
-            strata: Which to draw; by default all or, if there are too many, the largest.
+            streams: The streams to plot; by default, all.
+            strata: The strata to plot. By default these are all of them, or the largest if there are too many.
             log: Whether the vertical axis is logarithmic.
-            prior: Whether to predict from the priors instead.
+            prior: Whether to simulate from the priors instead of the posterior.
 
         Returns:
             A Matplotlib figure.
@@ -421,13 +455,15 @@ class Fit(Generic[ModelT]):
     def plot_spaghetti(
         self, streams: Names = None, *, strata: Names = None, log: bool = False, samples: int = 30
     ) -> Figure:
-        """The counts among single predicted paths, which should look like them. `roughness` puts a number on that.
+        """Plot the counts among single simulations from `predict`.
+
+        If the model is right, the counts look like one more simulation. `roughness` tests one aspect of that.
 
         Args:
-            streams: Which to draw; by default, all.
-            strata: Which to draw; by default all or, if there are too many, the largest.
+            streams: The streams to plot; by default, all.
+            strata: The strata to plot. By default these are all of them, or the largest if there are too many.
             log: Whether the vertical axis is logarithmic.
-            samples: How many paths to draw.
+            samples: The number of simulations to plot.
 
         Returns:
             A Matplotlib figure.
@@ -440,12 +476,12 @@ class Fit(Generic[ModelT]):
         return fits.spaghetti({"": self._posterior}, streams, strata, log, samples)
 
     def plot_compartments(self, compartments: Names = None, *, strata: Names = None, smooth: bool = False) -> Figure:
-        """The size of each compartment through time.
+        """Plot the estimated size of each compartment through time.
 
         Args:
-            compartments: Which to draw; by default, all.
-            strata: Which to draw; by default all or, if there are too many, the largest.
-            smooth: Whether each period rests on all the counts, as in `smooth`, or on those up to it, as in `filter`.
+            compartments: The compartments to plot; by default, all.
+            strata: The strata to plot. By default these are all of them, or the largest if there are too many.
+            smooth: Whether to estimate each period from all the counts, or only from those up to that period.
 
         Returns:
             A Matplotlib figure.
@@ -458,11 +494,11 @@ class Fit(Generic[ModelT]):
         return fits.compartments(self._posterior, compartments, strata, smooth)
 
     def plot_reporting(self, streams: Names = None, *, strata: Names = None) -> Figure:
-        """The share of events that were reported, in each period with a count, from `filter`.
+        """Plot the share of events that were reported in each period that has a count, as `filter` estimates it.
 
         Args:
-            streams: Which to draw; by default, all that count events or people.
-            strata: Which to draw; by default all or, if there are too many, the largest.
+            streams: The streams to plot; by default, all that count events or people.
+            strata: The strata to plot. By default these are all of them, or the largest if there are too many.
 
         Returns:
             A Matplotlib figure.
@@ -475,12 +511,12 @@ class Fit(Generic[ModelT]):
         return fits.reporting(self._posterior, streams, strata)
 
     def plot_paths(self, names: Names = None, *, strata: Names = None, smooth: bool = False) -> Figure:
-        """The effects and defines that change with time, such as a transmission rate.
+        """Plot the effects and defines that change with time, such as a transmission rate.
 
         Args:
-            names: Which to draw; by default, all.
-            strata: Which to draw; by default all or, if there are too many, the largest.
-            smooth: Whether each period rests on all the counts, as in `smooth`, or on those up to it, as in `filter`.
+            names: The effects and defines to plot; by default, all.
+            strata: The strata to plot. By default these are all of them, or the largest if there are too many.
+            smooth: Whether to estimate each period from all the counts, or only from those up to that period.
 
         Returns:
             A Matplotlib figure.
@@ -493,10 +529,10 @@ class Fit(Generic[ModelT]):
         return fits.paths(self._posterior, names, strata, smooth)
 
     def plot_prior_posterior(self, parameters: Names = None) -> Figure:
-        """Each parameter's posterior against its prior.
+        """Plot each parameter's posterior against its prior.
 
         Args:
-            parameters: Which to draw; by default, up to 40.
+            parameters: The parameters to plot; by default, up to 40 of them.
 
         Returns:
             A Matplotlib figure.
@@ -509,10 +545,10 @@ class Fit(Generic[ModelT]):
         return fits.prior_posterior(self._posterior, parameters)
 
     def plot_trace(self, parameters: Names = None) -> Figure:
-        """Each chain's draws in turn, with a mark under any that diverged.
+        """Plot each chain's draws in order, with a mark under each draw that diverged.
 
         Args:
-            parameters: Which to draw; by default, the 12 that are slowest to mix.
+            parameters: The parameters to plot; by default, the 12 that mix most slowly.
 
         Returns:
             A Matplotlib figure.
@@ -525,10 +561,10 @@ class Fit(Generic[ModelT]):
         return fits.trace(self._posterior, parameters)
 
     def plot_rank(self, parameters: Names = None) -> Figure:
-        """ArviZ's rank plot, which shows any chain that keeps apart from the others.
+        """Draw ArviZ's rank plot, which shows whether any chain stays apart from the others.
 
         Args:
-            parameters: Which to draw; by default, the 12 that are slowest to mix.
+            parameters: The parameters to plot; by default, the 12 that mix most slowly.
 
         Returns:
             A Matplotlib figure.
@@ -541,10 +577,10 @@ class Fit(Generic[ModelT]):
         return fits.rank(self._posterior, parameters)
 
     def plot_pairs(self, parameters: Names = None) -> Figure:
-        """The draws of each parameter against those of each other, with any divergent ones marked.
+        """Plot the draws of parameters against each other, in pairs, and mark those that diverged.
 
         Args:
-            parameters: From 2 to 10; by default, the 4 that are most correlated.
+            parameters: From 2 to 10 parameters to plot; by default, the 4 that are most correlated.
 
         Returns:
             A Matplotlib figure.
@@ -557,7 +593,7 @@ class Fit(Generic[ModelT]):
         return fits.pairs(self._posterior, parameters)
 
     def plot_energy(self) -> Figure:
-        """For a fit by NUTS: each chain's E-BFMI, and the spread of the energy beside that of its changes.
+        """For a fit by NUTS, plot each chain's E-BFMI, and the distributions of the energy and of its changes.
 
         Returns:
             A Matplotlib figure.
@@ -571,12 +607,13 @@ class Fit(Generic[ModelT]):
 
     @older_keyword("draws", means="samples")
     def plot_reproduction(self, samples: int | None = None, *, strata: Names = None, smooth: bool = False) -> Figure:
-        """Rₜ through time.
+        """Plot Rₜ through time.
 
         Args:
-            samples: As for `reproduction`.
-            strata: For a panel, which units to draw; by default all or, if there are too many, the largest.
-            smooth: Whether each period rests on all the counts, as in `smooth`, or on those up to it, as in `filter`.
+            samples: The number of samples, as for `reproduction`.
+            strata: If the strata do not interact, those to plot. By default these are all of them, or the largest if
+                there are too many.
+            smooth: Whether to estimate each period from all the counts, or only from those up to that period.
 
         Returns:
             A Matplotlib figure.
@@ -589,12 +626,12 @@ class Fit(Generic[ModelT]):
         return fits.reproduction(self._posterior, self.reproduction(samples, smooth=smooth), strata)
 
     def report(self, path: str | os.PathLike[str], *, title: str | None = None, audit: bool | Audit = False) -> None:
-        """Write one HTML file that needs no network, with the verdict, the estimates and the smoothed epidemic.
+        """Write the verdict, the estimates and the smoothed epidemic to one HTML file, which needs no network.
 
         Args:
             path: The file to write.
-            title: By default, the model's.
-            audit: The result of `audit()` to include, or True to run one.
+            title: The report's title; by default, the model's.
+            audit: The result of `audit()` to include in the report, or True to run an audit now.
 
         Example:
             >>> fit.report("report.html", title="Influenza in our school")
@@ -604,7 +641,7 @@ class Fit(Generic[ModelT]):
         write_report(self._posterior, path, title, audit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file for `load`. If that fails, an earlier file of that name stays whole.
+        """Save the fit as one netCDF file, which `load` opens. If saving fails, any file of that name is unchanged.
 
         Args:
             path: The file to write.

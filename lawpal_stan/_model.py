@@ -1,4 +1,8 @@
-"""`Model`: where a user starts."""
+"""`Model`, where a user starts, and `load`, which opens a saved fit.
+
+The methods of `Model` do no computing of their own. Each joins the model to the user's data, which makes a `Problem`,
+and passes that to the package that does the work.
+"""
 
 from __future__ import annotations
 
@@ -42,37 +46,44 @@ def _known_names(model: Model) -> KnownNames:
 
 
 class Model:
-    """A stochastic compartmental model, its streams of counts, and its priors. It cannot be changed; see `replace`.
+    """A stochastic compartmental model, with the way in which it is observed and the priors of its parameters.
 
-    In every method, `params` is a dict from each estimated parameter's name to its value, within its prior's range; it
-    may also override a fixed one. `data` is what `read` gives, or a list, an array, a Series, a DataFrame, a dict of
-    them by stream, or one simulated replicate. NaN is a missing count.
+    A model cannot be changed once it is made. `replace` gives a changed copy.
+
+    Many methods take these two arguments, in this order:
+
+    - `data` is what `read` returns. It can also be a list, an array, a Series, a DataFrame, a dict with one of those
+      for each stream, or one replicate from `simulate`. A stream is one observed series, such as cases or deaths. NaN
+      marks a missing count.
+    - `params` is a dict from the name of each estimated parameter to a value within the range of its prior. It may also
+      give another value to a fixed parameter.
 
     Args:
-        **keys: Those of a model file. The first three are needed.
+        **keys: The keys of a model file, which are listed below. `population`, `flows` and `observe` are required.
 
     Keyword Args:
-        population (int | list | dict): The number of people, or one for each stratum.
-        flows (dict): From `"S -> I"` to its rate, for each person in the source, per day.
+        population (int | list | dict): The number of people, or one number for each stratum.
+        flows (dict): For each flow, such as `"S -> I"`, the daily rate at which one person in its source takes it.
         observe (dict): For each stream, what it counts and how: `flow` or `compartment`, `reporting`, and so on.
-        initial (dict): The expected size of compartments at the start. The first flow's source has everyone else.
-        parameters (dict): For each, a prior as Stan writes it, or a number that fixes it.
-        define (dict): Names for expressions.
-        effects (dict): Random paths through time: walks, splines, noise and superspreading.
-        covariates (list | dict): Columns of the data that expressions use.
+        initial (dict): The expected sizes of compartments at the start. Everyone else is in the first flow's source.
+        parameters (dict): For each parameter, a prior as Stan writes it, or a number that fixes it.
+        define (dict): Named expressions, which other expressions can use.
+        effects (dict): Quantities that vary at random through time: random walks, splines, noise and superspreading.
+        covariates (list | dict): The columns of the data that expressions use.
         calendar (dict): Named sets of days, such as school terms.
-        strata (dict): The `names` of groups that each run the model, and their `contact` matrix.
+        strata (dict): The `names` of groups, such as ages or places, that each run the model; and their `contact`
+            matrix.
         moves (dict): Ageing and travel between strata.
-        stages (dict): The number of Erlang stages of a compartment.
-        reservoirs (list): Compartments that are amounts, and not people.
-        infections (list): The flows that are new infections, where the rates leave a doubt.
-        step (float): The length of a step in days; 1 by default.
-        lead_in (float): The days that the model runs before the data.
-        start (date | str): In place of `lead_in`, the date on which it starts.
-        likelihood (str): "moments", the default; or "bounded", "published" or "pal".
-        covariance (str): "full", the default; or "within_strata", which is cheaper for many coupled strata.
-        title (str): For plots and reports.
-        format (int): The version of the file format, which `to_file` writes.
+        stages (dict): For a compartment, the number of stages in it, which gives its stay an Erlang distribution.
+        reservoirs (list): The compartments that hold an amount, such as bacteria in water, and not people.
+        infections (list): The flows that are new infections. It is needed only if their rates do not show that.
+        step (float): The length of a time step in days; 1 by default.
+        lead_in (float): The number of days for which the model runs before the data begin.
+        start (date | str): The date on which the model starts. Give this or `lead_in`.
+        likelihood (str): The approximation to use: "moments", which is the default, "bounded", "published" or "pal".
+        covariance (str): "full", which is the default, or "within_strata", which is cheaper for many coupled strata.
+        title (str): The title of plots and reports.
+        format (int): The version of the file format. `to_file` writes it for you.
 
     Example:
         >>> model = lp.Model(
@@ -95,11 +106,11 @@ class Model:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], /, **keys: Any) -> Model:
-        """Read a model file.
+        """Read a model from a TOML file.
 
         Args:
-            path: The TOML file.
-            **keys: Keys that complete or change it, as in `replace`.
+            path: The model file.
+            **keys: Keys that complete or change the file's, as in `replace`.
 
         Returns:
             The model.
@@ -113,10 +124,10 @@ class Model:
 
     @classmethod
     def from_toml(cls, text: str) -> Model:
-        """Read the text of a model file.
+        """Read a model from the text of a model file.
 
         Args:
-            text: TOML.
+            text: The text, in TOML.
 
         Returns:
             The model.
@@ -128,10 +139,10 @@ class Model:
         return cls(**files.from_toml(text))
 
     def to_dict(self) -> dict[str, Any]:
-        """The model's keys.
+        """Return the model's keys as a dict.
 
         Returns:
-            A copy, which `Model` takes as keywords.
+            A copy of the keys, from which `Model(**keys)` makes the same model.
 
         Example:
             >>> model.to_dict()["population"]
@@ -140,10 +151,10 @@ class Model:
         return copy.deepcopy(self._specification.keys)
 
     def to_toml(self) -> str:
-        """The model as a file would have it.
+        """Return the text of the model's file.
 
         Returns:
-            TOML, in which the values of any table of strata are written out.
+            The text, in TOML. If the strata came from a table, its values are written out in the text.
 
         Example:
             >>> text = lp.models.seir_drift(80_000).to_toml()
@@ -151,10 +162,10 @@ class Model:
         return self._specification.to_toml()
 
     def to_file(self, path: str | os.PathLike[str]) -> None:
-        """Write a model file.
+        """Write the model to a TOML file, which `from_file` can read.
 
         Args:
-            path: The TOML file to write.
+            path: The file to write.
 
         Example:
             >>> lp.models.seir_drift(80_000).to_file("mine.toml")
@@ -163,11 +174,12 @@ class Model:
             temporary.write_text(self.to_toml(), encoding="utf-8")
 
     def replace(self, /, **keys: Any) -> Model:
-        """Change a copy of the model.
+        """Return a copy of the model with some keys changed.
 
         Args:
-            **keys: Each replaces a whole key, or removes it if None. Only `parameters` and `define` change entry by
-                entry. Parameters that are no longer used are dropped.
+            **keys: Each replaces the whole key of that name, or removes it if it is None. The exceptions are
+                `parameters` and `define`, in which only the entries that you give are changed. A parameter that the
+                changed model does not use is dropped.
 
         Returns:
             The changed model.
@@ -180,12 +192,12 @@ class Model:
 
     @property
     def title(self) -> str:
-        """The model's `title`, or an empty text."""
+        """The model's title, which is empty if it has none."""
         return self._description.title
 
     @property
     def likelihood(self) -> str:
-        """The likelihood in effect: "moments", "bounded", "published" or "pal"."""
+        """The name of the approximate likelihood: "moments", "bounded", "published" or "pal"."""
         return self._description.likelihood
 
     @property
@@ -200,7 +212,7 @@ class Model:
 
     @property
     def streams(self) -> dict[str, str]:
-        """Each stream's name, and the column of the data that it reads."""
+        """A dict from the name of each observed stream to the column of the data that it reads."""
         return {stream.name: stream.column for stream in self._description.streams}
 
     @property
@@ -210,15 +222,15 @@ class Model:
 
     @property
     def strata(self) -> tuple[str, ...]:
-        """The names of the strata, if there are any."""
+        """The names of the strata. It is empty for a model without strata."""
         return self._description.strata.names if self._description.strata else ()
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Model)
-            and self._specification.keys == other._specification.keys
-            and list(self._specification.keys["flows"]) == list(other._specification.keys["flows"])
-        )
+        if not isinstance(other, Model):
+            return False
+        mine, theirs = self._specification.keys, other._specification.keys
+        # Dicts are equal in any order, but the order of the flows decides where the population starts.
+        return mine == theirs and list(mine["flows"]) == list(theirs["flows"])
 
     def __hash__(self) -> int:
         return hash(self.compartments)
@@ -269,10 +281,10 @@ class Model:
         return read_vintages(self._description, path, covariates_from, options)
 
     def stan_code(self) -> str:
-        """A plain Stan program for the posterior, in the model's own names, to read or to edit.
+        """Return a Stan program for the model's posterior, which uses the model's own names and can be edited.
 
         Returns:
-            The program. It includes files from `stan_include_path()`, and takes `stan_data`.
+            The text of the program. It includes files from `stan_include_path()`, and `stan_data` gives its data.
 
         Example:
             >>> "#include lawpal.stan" in model.stan_code()
@@ -281,13 +293,13 @@ class Model:
         return write_program(self._description).code
 
     def stan_data(self, data: Any) -> dict[str, Any]:
-        """The data for `stan_code`.
+        """Return the data that the program from `stan_code` takes.
 
         Args:
-            data: The counts.
+            data: The counts, as `read` gives them or in any other form that `Model` lists.
 
         Returns:
-            A dict of types that JSON can hold.
+            A dict that can be written as JSON.
 
         Example:
             >>> stan_data = model.stan_data(counts)
@@ -295,10 +307,10 @@ class Model:
         return write_program(self._description).data(self._problem(data))
 
     def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> float:
-        """The log of the model's approximate likelihood, with every constant.
+        """Return the log of the model's approximate likelihood. No normalising constant is left out.
 
         Args:
-            data: The counts.
+            data: The counts, as `read` gives them or in any other form that `Model` lists.
             params: A value for each estimated parameter.
 
         Returns:
@@ -313,18 +325,24 @@ class Model:
         return log_likelihood(self._problem(data), params)
 
     def filter(self, data: Any, params: Mapping[str, Any]) -> xr.Dataset:
-        """What the counts up to each period say about it.
+        """Estimate the hidden epidemic in each period from the counts up to that period, at the given parameters.
 
         Args:
-            data: The counts.
+            data: The counts, as `read` gives them or in any other form that `Model` lists.
             params: A value for each estimated parameter.
 
         Returns:
-            A Dataset with the `compartments` at the end of each period, the `flows` during it, and the effects and
-                defines that change with time. For each stream it has the `reporting_mean`, the `observed` count, its
-                `log_likelihood` given the earlier ones, and the events that were `predicted` before it was seen,
-                reported or not. Standard deviations end in `_sd`. Where streams differ in their windows, time is the
-                coarsest grid that fits them all, and a count stands in the last period of its window.
+            A Dataset of means, with their standard deviations in variables whose names end in `_sd`.
+
+                For the epidemic, it has the `compartments` at the end of each period, the `flows` during it, and each
+                effect and define that changes with time.
+
+                For each stream, it has the `observed` count, the `log_likelihood` of that count given the earlier ones,
+                and the `reporting_mean`. `predicted` is the number of events, reported or not, that was expected before
+                the count was seen.
+
+                If streams are counted over windows of different lengths, the periods are the longest that divide all
+                the windows, and each count is placed in the last period of its window.
 
         Example:
             >>> infectious = model.filter(counts, params)["compartments"].sel(compartment="I")
@@ -334,17 +352,17 @@ class Model:
         return hidden_state(self._problem(data), params, smooth=False)
 
     def smooth(self, data: Any, params: Mapping[str, Any]) -> xr.Dataset:
-        """What all the counts, earlier and later, say about each period.
+        """Estimate the hidden epidemic in each period from all the counts, earlier and later, at the given parameters.
 
-        The smoother needs the covariance of the hidden state, so it uses the "moments" likelihood whatever the model's.
+        The smoother needs the covariance of the hidden state, so it always uses the "moments" likelihood.
 
         Args:
-            data: The counts, as for `fit`.
+            data: The counts, as `read` gives them or in any other form that `Model` lists.
             params: A value for each estimated parameter.
 
         Returns:
-            A Dataset like that of `filter`. Its compartments, flows, effects and the defines that use them are
-            smoothed. What belongs to a single count, such as its `log_likelihood` and its reporting, is the filter's.
+            A Dataset like that of `filter`. The compartments, the flows, the effects and the defines that use effects
+                are smoothed. What belongs to a single count, such as its `log_likelihood` and its reporting, is not.
 
         Example:
             >>> smoothed = model.smooth(counts, params)
@@ -366,22 +384,23 @@ class Model:
         start: Any = None,
         covariates: Any = None,
     ) -> xr.Dataset:
-        """Epidemics drawn exactly from the stochastic model.
+        """Simulate epidemics from the stochastic model itself, with no approximation.
 
         Args:
-            params: A value for each estimated parameter. Deviates of effects that it leaves out are drawn afresh for
-                each replicate.
-            periods: How many to simulate.
-            samples: How many epidemics.
-            seed: The same seed gives the same epidemics.
+            params: A value for each estimated parameter. You may leave out the standard normal deviates of effects,
+                whose names end in `_z`. They are then drawn afresh for each epidemic.
+            periods: The number of periods to simulate.
+            samples: The number of epidemics.
+            seed: The same seed gives the same epidemics. By default, a fresh one is drawn.
             period_days: The length of a period in days, or "month".
-            start: The date of the first period.
-            covariates: Any that the model uses, and the number tested for a sample.
+            start: The date of the first period. Without one, the periods are numbered.
+            covariates: The values of any covariates that the model uses. For a stream that counts the positives in a
+                sample, give the numbers tested here too.
 
         Returns:
-            A Dataset with each stream on (replicate, time), the hidden `compartments` and `flows`, and the `reporting`
-                that was drawn. One replicate serves as data, and keeps its windows and covariates; a list or a Series
-                made from it does not.
+            A Dataset with each stream on the dimensions (replicate, time), the hidden `compartments` and `flows`, and
+                the `reporting` that was drawn. One replicate can be passed as `data`. It carries its windows and
+                covariates, which a list or a Series made from it would lose.
 
         Example:
             >>> epidemics = model.simulate(params, 12, samples=100, seed=1, period_days=7, start="2024-01-08")
@@ -396,16 +415,17 @@ class Model:
     def particle_log_likelihood(
         self, data: Any, params: Mapping[str, Any], particles: int = 1000, seed: int | None = None
     ) -> float:
-        """The exact log-likelihood, as a particle filter estimates it.
+        """Estimate the exact log-likelihood of the stochastic model with a particle filter.
 
         Args:
-            data: The counts.
+            data: The counts, as `read` gives them or in any other form that `Model` lists.
             params: A value for each estimated parameter.
-            particles: More give less noise.
-            seed: The same seed gives the same estimate.
+            particles: The number of particles. With more, the estimate is less noisy and takes longer.
+            seed: The same seed gives the same estimate. By default, a fresh one is drawn.
 
         Returns:
-            The log of an unbiased estimate. It is −∞, with a warning that names the period, if all particles die.
+            The log of an unbiased estimate of the likelihood. If no particle can explain some period's counts, it is
+                −∞, and a warning names the period.
 
         Example:
             >>> exact = model.particle_log_likelihood(counts, params, seed=1)
@@ -421,21 +441,20 @@ class Model:
     def reproduction_number(
         self, data: Any = None, params: Mapping[str, Any] | None = None, *, over: str | None = None
     ) -> float:
-        """R₀ of the discrete-time model, from its next-generation matrix.
+        """Return R₀ of the discrete-time model, from its next-generation matrix.
 
         Args:
-            data: Gives the dates and covariates. If the model needs none, give `params` alone.
-            params: A value for each estimated parameter. Filtered effects are at their centres.
-            over: For a seasonal model: "first_day", for the rates of the model's first step, or "year", for the mean
-                over its first year. By default it is the first, with a warning that gives both.
+            data: The counts, which are used only for their dates and covariates. If the model needs neither, leave
+                them out and give `params` alone.
+            params: A value for each estimated parameter. Filtered effects are held at their central values.
+            over: Which R₀ of a seasonal model to return. "first_day" uses the rates of the model's first step, and
+                "year" is the mean over its first year. By default the result is the former, and a warning gives both.
 
         Returns:
-            R₀. Where nothing couples the strata, that of the stratum in which it is highest.
+            R₀. If the strata do not interact, it is the highest of their values.
 
         Example:
-            >>> import lawpal_stan as lp
-            >>> params = {"beta": 0.5, "gamma": 0.2, "i0": 5, "mu": 0.5, "sigma": 0.1}
-            >>> round(lp.models.sir(1000).reproduction_number(params), 2)
+            >>> round(model.reproduction_number(counts, params), 2)
             2.76
         """
         from lawpal_stan._inference.evaluation import reproduction_number
@@ -444,20 +463,25 @@ class Model:
         return reproduction_number(problem, {} if params is None else params, over)
 
     def maximize(self, data: Any, *, starts: int = 16, seed: int | None = None) -> Maximum:
-        """The maximum of the approximate likelihood. The priors give only the bounds, and where to start looking.
+        """Find the parameters that maximise the approximate likelihood.
 
-        One series of cases seldom determines every rate, so fix what other studies have found, or use `fit`. Sampled
-        effects, weekdays and pooled parameters keep the density of their deviates as a penalty. The maximum is then no
-        basis for AIC or a likelihood-ratio test, and their standard deviations are held at their priors' medians.
+        The priors give only the bounds and the starting points. One series of cases seldom determines every rate, so
+        fix those that other studies have measured, or use `fit`.
+
+        If the model has sampled effects, weekday effects or pooled parameters, the density of their standard normal
+        deviates is kept as a penalty, and their standard deviations are held at the medians of their priors. Such a
+        penalised maximum must not be used for AIC or a likelihood-ratio test.
 
         Args:
-            data: The counts.
-            starts: How many searches to make. They start from among 25 times as many draws from the priors.
-            seed: For those draws. Without one it is 0, so that the search always gives the same result.
+            data: The counts, as `read` gives them or in any other form that `Model` lists.
+            starts: The number of searches. Their starting points are chosen from 25 times as many draws from the
+                priors.
+            seed: The seed for those draws. By default it is 0, so that the result is always the same.
 
         Returns:
-            The estimates and their standard errors. Its `problems` are also issued as a warning: a maximum on a bound
-                or a ridge, a rival peak, a search that stopped short, or a parameter that was held.
+            The estimates and their standard errors. Any `problems` that it lists are also issued as a warning: a
+                maximum on a bound or a ridge, a second maximum that is nearly as high, a search that stopped early, or
+                a parameter that was held fixed.
 
         Example:
             >>> top = model.replace(parameters={"gamma": 0.2, "i0": 20}).maximize(counts)
@@ -484,28 +508,31 @@ class Model:
         leave_out: Any = (),
         progress: bool = True,
     ) -> Fit[Model]:
-        """Draw from the posterior, and give the verdict: as a warning, if it is bad.
+        """Draw from the posterior, check the result, and print the verdict. A bad verdict is issued as a warning.
 
-        If `draws`, `warmup` and `target_acceptance` are all left out, a sampler that has not converged goes on for
-        longer. NUTS then samples again at most twice, with smaller steps or twice the draws.
+        If you leave out all of `draws`, `warmup` and `target_acceptance`, a sampler that has not converged runs for
+        longer. NUTS then samples again at most twice, with smaller steps or with twice the draws.
 
         Args:
-            data: The counts.
-            seed: On one machine and engine, the same seed gives the same draws, whatever the number of cores. Without
-                one, a fresh seed is drawn and kept as `fit.seed`.
+            data: The counts, as `read` gives them or in any other form that `Model` lists.
+            seed: On one machine and engine, the same seed gives the same draws, whatever the number of cores. By
+                default, a fresh one is drawn and kept as `fit.seed`.
             chains: The number of chains.
-            draws: For each chain. NUTS takes 1,000 by default, and each other method has its own default.
-            warmup: The iterations that each chain spends adapting; 500 for NUTS.
-            engine: What runs Stan: "cmdstan", "embedded", or "auto" for CmdStan where it is installed.
-            method: "nuts"; "particle", for the exact posterior; "laplace", for a quick normal approximation at the
-                mode; or "metropolis", the paper's random walk. After Ctrl-C, "particle" and "metropolis" return the
-                draws so far.
-            native: With False, CmdStan compiles the plain Stan program, and does not load the model's machine code.
-            target_acceptance: Nearer to 1 gives NUTS smaller steps and fewer divergences; 0.95 by default.
-            particles: For the method "particle", which otherwise chooses their number.
-            leave_out: Counts to treat as missing: a date or a period's number, "2020-03-01:deaths[65+]", a list of
-                those, or a verdict's `outliers`.
-            progress: With False, there is no progress bar, and a good verdict is not printed.
+            draws: The number of draws to keep from each chain. It is 1,000 for NUTS, and each other method has its own
+                default.
+            warmup: The number of iterations that each chain spends adapting; 500 for NUTS.
+            engine: What runs Stan: "cmdstan", "embedded", or "auto", which uses CmdStan if it is installed.
+            method: "nuts", which is Stan's sampler; "particle", for the exact posterior by particle MCMC; "laplace",
+                for a quick normal approximation at the mode; or "metropolis", the random-walk sampler of the LawPAL
+                paper. After Ctrl-C, "particle" and "metropolis" return the draws that they have made so far.
+            native: By default, CmdStan calls machine code that this package generates for the model's likelihood. With
+                False, it compiles the plain Stan program instead.
+            target_acceptance: The acceptance rate that NUTS aims for; 0.95 by default. A value nearer to 1 gives
+                smaller steps and fewer divergences.
+            particles: The number of particles for the method "particle", which otherwise chooses it.
+            leave_out: Counts to treat as missing. Give a date or a period's number for all of its counts, text such as
+                "2020-03-01:deaths[65+]" for one count, a list of those, or the `outliers` of a verdict.
+            progress: Whether to show a progress bar and print a good verdict.
 
         Returns:
             The fit.
@@ -522,10 +549,19 @@ class Model:
         from lawpal_stan._posterior.tree import build_tree
 
         settings = Settings(
-            checked_seed(seed), chains, draws, warmup, engine, native, target_acceptance, particles, progress
+            seed=checked_seed(seed),
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            engine=engine,
+            native=native,
+            target_acceptance=target_acceptance,
+            particles=particles,
+            progress=progress,
         )
         problem = self._specification.problem_to_fit(data, leave_out)
-        fit = Fit(self, build_tree(problem, sample(method, problem, settings), settings.seed))
+        posterior_draws = sample(method, problem, settings)
+        fit = Fit(self, build_tree(problem, posterior_draws, settings.seed))
         announce(fit.verdict, fit.diagnose, quiet=not progress)
         return fit
 
@@ -541,13 +577,13 @@ class Model:
 
 
 def load(path: str | os.PathLike[str]) -> Fit[Model]:
-    """Open a saved fit, from this release or an earlier one. Nothing in the file can run code.
+    """Open a fit that was saved by this release or by an earlier one. Opening a file never runs code from it.
 
     Args:
         path: The file that `Fit.save` wrote.
 
     Returns:
-        The fit, with a warning if it has not converged.
+        The fit. A warning is issued if it has not converged.
 
     Example:
         >>> fit.save("fit.nc")

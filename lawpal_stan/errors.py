@@ -1,4 +1,8 @@
-"""The errors that a user can cause, the warning for results that deserve a second look, and how both give advice."""
+"""The package's errors and its warning, and helpers for wording the advice in their messages.
+
+The same message may reach a user of Python or of the `lawpal` command. So advice that names an argument is written with
+`option` or `worded`, which give the spelling that this user can type.
+"""
 
 import difflib
 import os
@@ -17,24 +21,30 @@ __all__ = [
     "suggest",
 ]
 
+# A key or an argument at the start of a message, such as `draws: ` or `flows."S -> I": `.
 _LEADING_PLACE = re.compile(r'([a-z_]+(?:\.(?:\w+|"[^"]*"))*): ')
-# In the environment, so that worker processes give the same advice as the one that started them.
+# Set while the command line is in use. It is an environment variable so that worker processes inherit it.
 _ADVICE_VARIABLE = "LAWPAL_ADVISE_FLAGS"
+# On difflib's scale from 0 to 1, how far a suggestion may fall short of the best one. This is a judgement: a wider
+# margin offers the right name more often, among more wrong ones.
+_LIKENESS_MARGIN = 0.1
 
 
 class LawpalError(Exception):
-    """The base of every error that a user can cause. Its message names the place and the remedy.
+    """The base class of every error that a user can cause. Its message says what is wrong, where, and what to do.
 
-    The words of a message may change from one release to the next. A program should ask the fields.
+    The wording of a message may change from one release to the next, so a program should read the attributes instead.
+    Each argument after `message` becomes an attribute, which is None where it does not apply.
 
     Args:
         message: What went wrong, and what to do.
-        code: The kind of fault, such as `"no_column"`, where a program may want to tell it from others.
-        place: The key of the model, or the argument, that is at fault. By default, the one that opens the message.
+        code: A short name for the kind of fault, such as `"no_column"`.
+        place: The model's key, or the argument, that is at fault. By default it is taken from a message that starts
+            with one and a colon.
         file: The file that is at fault.
-        row: Its row, numbered as a spreadsheet would.
+        row: The row of that file, numbered as in a spreadsheet.
         column: The name of the column.
-        date: The ISO date, or the number, of the period.
+        date: The period that is at fault, as an ISO date or as its number.
 
     Example:
         >>> error = ModelError("observe.cases.window: expected a whole number.")
@@ -64,7 +74,7 @@ class LawpalError(Exception):
 
 
 class ModelError(LawpalError):
-    """A mistake in a model's description, or in values given for its parameters.
+    """A mistake in a model's description, in the values given for its parameters, or in another argument.
 
     Example:
         >>> try:
@@ -76,11 +86,11 @@ class ModelError(LawpalError):
 
 
 class DataError(LawpalError):
-    """Counts that cannot be read, or that do not suit the model.
+    """An error in the data: they cannot be read, or do not suit the model.
 
-    The reader's codes include `no_column`, `no_counts`, `bad_number`, `bad_date`, `repeated_date`, `uneven_dates`,
-    `negative_count`, `not_cumulative`, `other_strata`, `not_positive`, `no_tested`, `more_than_tested`, `no_as_of`,
-    `before_first_vintage`, `repeated_vintage` and `missing_library`.
+    For a file that cannot be read, its `code` may be `no_column`, `no_counts`, `bad_number`, `bad_date`,
+    `repeated_date`, `uneven_dates`, `negative_count`, `not_cumulative`, `other_strata`, `not_positive`, `no_tested`,
+    `more_than_tested`, `no_as_of`, `before_first_vintage`, `repeated_vintage` and `missing_library`.
 
     Example:
         >>> try:
@@ -92,7 +102,7 @@ class DataError(LawpalError):
 
 
 class EngineError(LawpalError):
-    """Stan is missing, or could not compile or run a program.
+    """An error that says that Stan is missing, or could not compile or run a program.
 
     Example:
         >>> try:  # doctest: +SKIP
@@ -103,7 +113,7 @@ class EngineError(LawpalError):
 
 
 class LawpalWarning(UserWarning):
-    """The result was computed, but may not mean what it seems to.
+    """A warning that a result was computed, but may be unreliable or not what you meant.
 
     Example:
         >>> import warnings
@@ -114,7 +124,9 @@ class LawpalWarning(UserWarning):
 
 @contextmanager
 def command_line_advice() -> Iterator[None]:
-    """Within this block, errors, warnings, verdicts and reports advise the flags of `lawpal`, and not keywords.
+    """Within this block, make advice name the flags of the `lawpal` command instead of Python's keywords.
+
+    That applies to errors, warnings, verdicts and reports.
 
     Returns:
         A context manager.
@@ -136,12 +148,19 @@ def command_line_advice() -> Iterator[None]:
 
 
 def worded(*, python: str, command_line: str) -> str:
-    """Whichever of two pieces of advice the user can follow. Call it when the message is made, not at import."""
+    """Return the wording that suits the interface in use, which is Python or the command line.
+
+    Call this when the message is made. At import, it is not yet known which interface is in use.
+    """
     return command_line if os.environ.get(_ADVICE_VARIABLE) else python
 
 
 def option(name: str, value: object = None, *, flag: str = "") -> str:
-    """An argument as the user would type it: `absent="zero"`, or `--absent zero` on the command line."""
+    """Return an argument as the user would type it: `absent="zero"` in Python, or `--absent zero` as a flag.
+
+    With no `value`, the result is the name alone. A list becomes a repeated flag. Give `flag` if the flag is not simply
+    the name with hyphens for underscores.
+    """
     flag = flag or "--" + name.replace("_", "-")
     if value is None:
         return worded(python=f"`{name}`", command_line=flag)
@@ -149,30 +168,35 @@ def option(name: str, value: object = None, *, flag: str = "") -> str:
         return worded(python=f"{name}={value}", command_line=flag if value else f"--no-{flag[2:]}")
     items = value if isinstance(value, list) else [value]
     literals = ", ".join(f'"{item}"' if isinstance(item, str) else str(item) for item in items)
-    words = [str(item) if re.fullmatch(r"[\w.,:=+-]+", str(item)) else f'"{item}"' for item in items]
+    words = [_quoted_for_shell(str(item)) for item in items]
     return worded(
         python=f"{name}=[{literals}]" if isinstance(value, list) else f"{name}={literals}",
         command_line=" ".join(f"{flag} {word}" for word in words),
     )
 
 
+def _quoted_for_shell(word: str) -> str:
+    """Put double quotes round a word, unless it has only characters that a shell leaves alone."""
+    return word if re.fullmatch(r"[\w.,:=+-]+", word) else f'"{word}"'
+
+
 def suggest(name: str, choices: Iterable[str], *, most_listed: int = 12) -> str:
-    """The end of a message about an unknown name: the nearest choices, or else all of them.
+    """Return the end of a message about an unknown name. It offers the closest choices, or else lists the choices.
 
     Args:
         name: What the user typed.
-        choices: The names that there are.
-        most_listed: How many of them to show, if none is near.
+        choices: The names that would have been accepted.
+        most_listed: The most choices to list, if none of them is close.
 
     Returns:
-        A clause with its punctuation, to follow the name.
+        A clause with its own punctuation, to follow the name directly.
 
     Example:
         >>> suggest("bta", ["beta", "gamma"])
         '; did you mean "beta"?'
     """
     choices = list(choices)
-    for twin in choices:
+    for twin in choices:  # Such as the micro sign and the Greek letter mu, which a reader cannot tell apart.
         if twin != name and unicodedata.normalize("NFKC", twin) == unicodedata.normalize("NFKC", name):
             return f'; did you mean "{twin}"? It looks alike, but is written {twin!a} and not {name!a}.'
     by_folded = {choice.casefold(): choice for choice in choices}
@@ -185,7 +209,7 @@ def suggest(name: str, choices: Iterable[str], *, most_listed: int = 12) -> str:
 
 
 def _nearest(name: str, choices: Iterable[str]) -> list[str]:
-    """The closest match, with up to two more that are almost as close."""
+    """Return the choice that is most like the name, and up to two more that are almost as like it."""
     close = difflib.get_close_matches(name, choices)
     likeness = {choice: difflib.SequenceMatcher(a=choice, b=name).ratio() for choice in close}
-    return [choice for choice in close if likeness[choice] > likeness[close[0]] - 0.1]
+    return [choice for choice in close if likeness[choice] > likeness[close[0]] - _LIKENESS_MARGIN]

@@ -1,7 +1,7 @@
-"""Ready-made models. Each is a file in `data/models`; further keys change it, as `Model.replace` does.
+"""Ready-made models. Each function reads a model file from `data/models`, and takes keys that change it.
 
-For real counts, start with one whose transmission drifts. The others suit an outbreak in which nothing changes, or in
-which one change is known.
+For real counts, start with a model whose transmission drifts, such as `seir_drift`. The others suit an outbreak in
+which transmission is constant, or changes once.
 """
 
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ __all__ = [
 
 
 def names() -> list[str]:
-    """The ready-made models.
+    """List the names of the ready-made models.
 
     Returns:
         The names that `get` and the command line accept.
@@ -41,11 +41,12 @@ def names() -> list[str]:
 
 
 def get(name: str, /, **keys: Any) -> Model:
-    """A ready-made model, by its name.
+    """Return the ready-made model of the given name.
 
     Args:
         name: One of `names()`.
-        **keys: Keys of a model file, which complete or change it. The general models need `population`.
+        **keys: Keys of a model file, which complete or change the model. One that is not of a particular outbreak
+            needs `population`.
 
     Returns:
         The model.
@@ -54,17 +55,18 @@ def get(name: str, /, **keys: Any) -> Model:
         >>> get("seir", population=80_000).compartments
         ('S', 'E', 'I', 'R')
     """
-    if (stem := str(name).lower().replace("-", "_")) not in names():
+    stem = str(name).lower().replace("-", "_")
+    if stem not in names():
         raise ModelError(f'There is no ready-made model "{name}"{suggest(str(name), names())}')
     return Model.from_file(bundled("data") / "models" / f"{stem}.toml", **keys)
 
 
 def sir(population: int, **keys: Any) -> Model:
-    """SIR with constant transmission, counting new infections.
+    """Return an SIR model with constant transmission, in which new infections are counted.
 
     Args:
         population: The number of people.
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
         The model.
@@ -77,11 +79,11 @@ def sir(population: int, **keys: Any) -> Model:
 
 
 def seir(population: int, **keys: Any) -> Model:
-    """SEIR with constant transmission, counting those who become infectious.
+    """Return an SEIR model with constant transmission, in which people are counted as they become infectious.
 
     Args:
         population: The number of people.
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
         The model.
@@ -94,14 +96,16 @@ def seir(population: int, **keys: Any) -> Model:
 
 
 def sir_drift(population: int, **keys: Any) -> Model:
-    """SIR in which the log of transmission is a daily random walk, with negative binomial counts of new infections.
+    """Return an SIR model in which the log of the transmission rate is a daily random walk.
+
+    New infections are counted, with negative binomial noise.
 
     Args:
         population: The number of people.
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
-        The model. The filter integrates out the walk, so only its `drift_sd` is a parameter.
+        The model. The filter integrates out the walk, so its only parameter is its standard deviation, `drift_sd`.
 
     Example:
         >>> sir_drift(80_000).parameters
@@ -111,14 +115,16 @@ def sir_drift(population: int, **keys: Any) -> Model:
 
 
 def seir_drift(population: int, **keys: Any) -> Model:
-    """SEIR in which the log of transmission is a daily random walk, with negative binomial counts of onsets.
+    """Return an SEIR model in which the log of the transmission rate is a daily random walk.
+
+    People are counted as they become infectious, with negative binomial noise.
 
     Args:
         population: The number of people.
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
-        The model. The filter integrates out the walk, so only its `drift_sd` is a parameter.
+        The model. The filter integrates out the walk, so its only parameter is its standard deviation, `drift_sd`.
 
     Example:
         >>> seir_drift(80_000, parameters={"rho": 1 / 3, "gamma": 1 / 4}).parameters
@@ -128,13 +134,13 @@ def seir_drift(population: int, **keys: Any) -> Model:
 
 
 def seir_control(population: int, control_day: float | None = None, **keys: Any) -> Model:
-    """SEIR in which a control measure takes transmission down to the share `alpha`.
+    """Return an SEIR model in which a control measure cuts transmission to a share `alpha` of what it was.
 
     Args:
         population: The number of people.
-        control_day: The day by which it has fallen half-way, counting the first day of data as 1. By default it is
-            estimated.
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        control_day: The day on which transmission has made half of its fall, where the first day of the data is day 1.
+            By default it is estimated.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
         The model.
@@ -148,11 +154,12 @@ def seir_control(population: int, control_day: float | None = None, **keys: Any)
 
 
 def swiss_covid(overdispersed: bool = True, **keys: Any) -> Model:
-    """Whitehouse's model of Covid-19 in Switzerland, with his priors.
+    """Return the model of Covid-19 in Switzerland from Whitehouse's LawPAL paper, with its priors.
 
     Args:
-        overdispersed: If false, his model with a fixed reporting probability, which uses PAL.
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        overdispersed: Whether the reporting probability varies from day to day. With False, this is the paper's other
+            model, whose reporting probability is constant and whose likelihood is "pal".
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
         The model.
@@ -167,12 +174,12 @@ def swiss_covid(overdispersed: bool = True, **keys: Any) -> Model:
 
 
 def sars_hong_kong(**keys: Any) -> Model:
-    """SEIR with a control measure, with priors for SARS in Hong Kong in 2003.
+    """Return an SEIR model with a control measure, and with priors for SARS in Hong Kong in 2003.
 
-    The real counts are rougher than it allows. `sars_hong_kong_drift` suits them.
+    The real counts vary more from day to day than this model allows. `sars_hong_kong_drift` fits them better.
 
     Args:
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
         The model.
@@ -185,10 +192,10 @@ def sars_hong_kong(**keys: Any) -> Model:
 
 
 def sars_hong_kong_drift(**keys: Any) -> Model:
-    """SEIR with drifting transmission, superspreading and clusters of onsets, for SARS in Hong Kong in 2003.
+    """Return an SEIR model of SARS in Hong Kong in 2003, with drifting transmission, superspreading and clusters.
 
     Args:
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
         The model.
@@ -201,11 +208,13 @@ def sars_hong_kong_drift(**keys: Any) -> Model:
 
 
 def seasonal_respiratory(population: int | Mapping[str, int], **keys: Any) -> Model:
-    """SIRS for weekly admissions with a seasonal infection, in one place or many. Its fixed values suit influenza.
+    """Return an SIRS model of weekly hospital admissions with a seasonal infection, in one place or in many.
+
+    The values of its fixed parameters suit influenza.
 
     Args:
-        population: The number of people; or that of each place by its name, as a dict or a Series.
-        **keys: Keys of a model file, which change it as in `Model.replace`.
+        population: The number of people. For many places, give a dict or a Series from each name to its population.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
 
     Returns:
         The model.
@@ -216,4 +225,4 @@ def seasonal_respiratory(population: int | Mapping[str, int], **keys: Any) -> Mo
     """
     sizes = arguments.plain(population, "population")
     places = {"strata": {"names": list(sizes)}} if isinstance(sizes, dict) else {}
-    return get("seasonal_respiratory", population=sizes, **places | keys)
+    return get("seasonal_respiratory", population=sizes, **(places | keys))

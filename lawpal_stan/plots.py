@@ -1,6 +1,6 @@
-"""Plots of several fits, of a simulation and of one run of the filter. Each returns a Matplotlib figure.
+"""Plots of several fits side by side, of a simulation, and of one run of the filter.
 
-The plots of one fit are its own `plot_` methods.
+Each function returns a Matplotlib figure. To plot a single fit, use its own methods, whose names start with `plot_`.
 """
 
 from collections.abc import Mapping
@@ -19,7 +19,9 @@ from lawpal_stan.errors import LawpalError
 
 __all__ = ["filtered", "side_by_side", "simulation"]
 
+# A judgement: enough lines to show how epidemics vary, and few enough that each can be followed.
 _MOST_PATHS = 30
+# The dimension along which each variable of a filter's result has its parts.
 _DIMS = {"compartments": "compartment", "flows": "flow", "reporting": "stream"}
 
 
@@ -32,15 +34,15 @@ def side_by_side(
     log: bool = False,
     samples: int | None = None,
 ) -> Figure:
-    """The "bands" or "spaghetti" of each named fit in a column of its own, on the same scale.
+    """Plot the predictions of several fits against their counts, in a column for each fit and on the same scale.
 
     Args:
-        fits: The fits, by name.
-        kind: "bands" or "spaghetti".
-        streams: Which to draw; by default, all that the fits share.
-        strata: Which to draw; by default all or, if there are too many, the largest.
+        fits: A dict from a name for each fit to the fit.
+        kind: "bands", as in `Fit.plot_bands`, or "spaghetti", as in `Fit.plot_spaghetti`.
+        streams: The streams to plot; by default, all that the fits share.
+        strata: The strata to plot. By default these are all of them, or the largest if there are too many.
         log: Whether the vertical axis is logarithmic.
-        samples: For "spaghetti", how many paths to draw for each fit; 30 by default.
+        samples: For "spaghetti", the number of simulations to plot for each fit; 30 by default.
 
     Returns:
         A Matplotlib figure.
@@ -54,7 +56,7 @@ def side_by_side(
     if streams is None:
         streams = [name for name in first.streams if all(name in other.streams for other in others)]
     if not streams or any(other.strata != first.strata for other in others):
-        raise LawpalError("fits: they need a stream of the same name, and the same strata, to stand side by side.")
+        raise LawpalError("fits: to be plotted side by side, they need the same strata, and a stream of the same name.")
     named = {str(name): Posterior(Specification.of(fit.model), fit.idata) for name, fit in fits.items()}
     if arguments.choice(kind, "kind", ("bands", "spaghetti")) == "bands":
         if samples is not None:
@@ -65,14 +67,14 @@ def side_by_side(
 
 
 def simulation(simulated: xr.Dataset, names: Names = None, *, strata: Names = None, log: bool = False) -> Figure:
-    """The result of `model.simulate`: its streams, or any of its streams, compartments, flows and effects.
+    """Plot the epidemics that `Model.simulate` returned.
 
-    Up to 30 replicates are drawn one by one, and more as bands.
+    Up to 30 epidemics are drawn as a line each. More than that are summarised by bands.
 
     Args:
-        simulated: What `model.simulate` returned.
-        names: Which to draw; by default, the streams.
-        strata: Which to draw; by default, all.
+        simulated: The result of `Model.simulate`.
+        names: The streams, compartments, flows and effects to plot; by default, the streams.
+        strata: The strata to plot; by default, all.
         log: Whether the vertical axis is logarithmic.
 
     Returns:
@@ -86,17 +88,21 @@ def simulation(simulated: xr.Dataset, names: Names = None, *, strata: Names = No
         simulated = simulated.expand_dims("replicate")
     streams = [str(name) for name in simulated.indexes["stream"]]
     parts = simulated["compartments"].to_dataset("compartment").assign(simulated["flows"].to_dataset("flow"))
-    paths = [name for name, each in simulated.items() if {"replicate", "time"} == set(each.dims) - {"stratum"}]
-    parts = parts.assign(simulated[paths])
+    streams_and_effects = [
+        name for name, variable in simulated.items() if set(variable.dims) - {"stratum"} == {"replicate", "time"}
+    ]
+    parts = parts.assign(simulated[streams_and_effects])
     names = style.chosen(streams if names is None else names, [str(name) for name in parts], "names")
     shown = style.panels(parts, names, strata)
     figure, axes = style.grid(len(shown), style.columns_for(shown))
     for ax, panel in zip(axes, shown, strict=True):
         series = panel.of(parts)
-        if (replicates := series.sizes["replicate"]) > _MOST_PATHS:
+        replicates = series.sizes["replicate"]
+        if replicates > _MOST_PATHS:
             style.bands(ax, series, "replicate")
         else:
-            ax.plot(series["time"], series.T, color=style.MODEL, alpha=replicates**-0.35, linewidth=1)
+            opacity = replicates**-0.35  # One line is solid, and each of 30 has an opacity of 0.3.
+            ax.plot(series["time"], series.T, color=style.MODEL, alpha=opacity, linewidth=1)
         style.count_scale(ax, log)
         style.finish(ax, panel.title, series)
     style.align(axes)
@@ -106,13 +112,13 @@ def simulation(simulated: xr.Dataset, names: Names = None, *, strata: Names = No
 def filtered(
     result: xr.Dataset, what: str = "compartments", *, truth: xr.Dataset | None = None, strata: Names = None
 ) -> Figure:
-    """The "compartments", "flows" or "reporting" from `model.filter` or `model.smooth`, with bands.
+    """Plot the hidden epidemic that `Model.filter` or `Model.smooth` estimated, with bands for its uncertainty.
 
     Args:
-        result: What one of those returned.
-        what: "compartments", "flows" or "reporting", or the name of a filtered effect or of a define that uses one.
-        truth: The replicate of a simulation that the counts came from.
-        strata: Which to draw; by default, all.
+        result: The result of `Model.filter` or `Model.smooth`.
+        what: "compartments", "flows" or "reporting"; or the name of a filtered effect, or of a define that uses one.
+        truth: If the counts were simulated, the replicate that they came from. It is drawn for comparison.
+        strata: The strata to plot; by default, all.
 
     Returns:
         A Matplotlib figure.
@@ -130,15 +136,24 @@ def filtered(
     effects = [str(name) for name in result if f"{name}_sd" in result and set(result[name].dims) <= {"time", "stratum"}]
     if arguments.choice(what, "what", [*_DIMS, *effects]) in effects:
         edges = hidden.from_moments(result[what], result[f"{what}_sd"], signed=True).to_dataset(name=what)
-        return hidden.intervals(edges, {what: ""}, strata, truth if truth is not None and what in truth else None)
-    dim, mean = _DIMS[what], result["reporting_mean" if what == "reporting" else what]
-    is_share = what == "reporting" and not (mean > 1).any()
-    highest = 1 if is_share and result.attrs.get("likelihood") != "published" else np.inf
+        true_effect = truth if truth is not None and what in truth else None
+        return hidden.intervals(edges, {what: ""}, strata, true_effect)
+
+    dim = _DIMS[what]
+    if what == "reporting":
+        mean = result["reporting_mean"]
+        is_probability = not (mean > 1).any()
+        unit = "probability" if is_probability else ""
+        # The "published" likelihood lets the reporting probability pass 1, so its bands are not cut off there.
+        highest = 1 if is_probability and result.attrs.get("likelihood") != "published" else np.inf
+    else:
+        mean, unit, highest = result[what], "people", np.inf
     edges = hidden.from_moments(mean, result[f"{what}_sd"], highest).to_dataset(dim)
-    units = dict.fromkeys(map(str, edges), "probability" if is_share else "" if what == "reporting" else "people")
+    units = {str(name): unit for name in edges}
     return hidden.intervals(edges, units, strata, None if truth is None else truth[what].to_dataset(dim))
 
 
 def _expect(dataset: xr.Dataset, variable: str, source: str) -> None:
+    """Raise an error unless this is a Dataset from `source`, which is known by its having `variable`."""
     if not isinstance(dataset, xr.Dataset) or variable not in dataset or "statistic" in dataset.dims:
         raise LawpalError(f"Expected the Dataset that {source} returns.")

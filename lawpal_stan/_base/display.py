@@ -1,10 +1,10 @@
-"""Results that read as prose wherever they are shown."""
+"""How results, lists of names and numbers are shown to the user."""
 
 import html
 
 
 class Prose:
-    """A notebook or a prompt shows such a result as `print` would, and not as a dump of its fields."""
+    """A base class for a result whose `str` is prose. A prompt or a notebook then shows that, and not its fields."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -14,11 +14,16 @@ class Prose:
 
 
 def listed(names: list[str], most: int = 4) -> str:
-    """As "a, b and c", or "a, b and 7 more"."""
+    """Join names as in a sentence: "a, b and c". A long list is cut to `most` names, as in "a, b and 7 more".
+
+    A list with only one name too many is given whole, since "1 more" would be no shorter.
+    """
     shown = [*names[:most], f"{len(names) - most:,} more"] if len(names) > most + 1 else names
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+    if len(shown) < 2:
+        return "".join(shown)
+    return f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
 def figure(value: float) -> str:
-    """Three significant digits, or all of a large whole number."""
+    """Format a number to three significant digits. From 100 up it is written in full, such as 12,345."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"

@@ -1,4 +1,4 @@
-"""Where the package keeps things, and the environment variables that change it."""
+"""The folders that the package reads and writes, and the environment variables that configure it."""
 
 import os
 from pathlib import Path
@@ -12,13 +12,16 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def bundled(folder: str) -> Path:
-    """`stan` or `data`: inside the package in a wheel, beside it in a checkout."""
+    """Return the path of a folder that ships with the package, which is "stan" or "data".
+
+    It is inside the package in an installed wheel, and beside the package in a checkout of the source.
+    """
     beside = _PACKAGE.parent
     return (beside if (beside / "pyproject.toml").is_file() else _PACKAGE / "_bundled") / folder
 
 
 def stan_include_path() -> Path:
-    """The folder to give stanc, so that a program can `#include lawpal.stan`.
+    """Return the folder to give to the Stan compiler, so that a program can `#include lawpal.stan`.
 
     Returns:
         The folder of the Stan library. cmdstanpy takes it as `stanc_options={"include-paths": [str(folder)]}`.
@@ -31,17 +34,17 @@ def stan_include_path() -> Path:
 
 
 def cache_folder() -> Path:
-    """Where compiled models and downloads are kept: `LAWPAL_CACHE`, or the user's cache folder."""
+    """Return the folder for compiled models and downloads: `LAWPAL_CACHE`, or else the user's cache folder."""
     return user_path(os.environ.get("LAWPAL_CACHE") or platformdirs.user_cache_dir("lawpal-stan"))
 
 
 def offline() -> bool:
-    """Whether `LAWPAL_OFFLINE` forbids contact with GitHub."""
+    """Return whether `LAWPAL_OFFLINE` is set, which forbids contact with GitHub."""
     return os.environ.get("LAWPAL_OFFLINE", "").strip().lower() not in ("", "0", "false", "no")
 
 
 def available_cores() -> int:
-    """`LAWPAL_CORES`, or else the number of cores that this process may use."""
+    """Return the number of cores to use: `LAWPAL_CORES`, or else all that this process may run on."""
     if setting := os.environ.get("LAWPAL_CORES", "").strip():
         if not setting.isdecimal() or int(setting) < 1:
             raise EngineError(f'LAWPAL_CORES is "{setting}"; set it to a whole number of at least 1, or unset it.')

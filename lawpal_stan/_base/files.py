@@ -16,12 +16,17 @@ from lawpal_stan.errors import LawpalError
 if TYPE_CHECKING:
     import pandas as pd
 
+# The openings that make a spreadsheet take a cell for a formula, with their full-width forms.
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+# A signed number opens in the same way, but is harmless.
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
-    """With `~` expanded. A name such as `~$model.toml`, on which `Path.expanduser` fails, stays as it is."""
+    """Return a user's path as a `Path`, with a leading `~` expanded.
+
+    A name such as `~$model.toml`, on which `Path.expanduser` raises an error, is left as it is.
+    """
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise LawpalError(f"Expected a path, as text or a Path, not {path!r}.")
     return Path(os.path.expanduser(path))  # noqa: PTH111
@@ -29,13 +34,13 @@ def user_path(path: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, with the same suffix, which replaces `path` if the block succeeds.
+    """Give a temporary path to write to, which replaces `path` only if the `with` block succeeds.
 
     Args:
-        path: The file to write. Its folder is made if need be.
+        path: The file to write. Its folder is created if it does not exist.
 
     Returns:
-        A context manager.
+        A context manager that gives the temporary path. That is in the same folder, and has the same suffix.
 
     Example:
         >>> with atomic_path("figure.png") as temporary:  # doctest: +SKIP
@@ -55,13 +60,15 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def writable_folder(path: str | os.PathLike[str]) -> Path:
-    """Create the folder and write to it once, so that a long run cannot end with nowhere to put its results.
+    """Create a folder if it does not exist, and check that it can be written to.
+
+    Call this before a long run, so that the run cannot end with nowhere to put its results.
 
     Args:
         path: The folder. It may start with `~`.
 
     Returns:
-        Its path.
+        The folder's path, with any `~` expanded.
 
     Example:
         >>> fit.save(writable_folder("~/fits") / "fit.nc")  # doctest: +SKIP
@@ -77,12 +84,12 @@ def writable_folder(path: str | os.PathLike[str]) -> Path:
 
 
 def write_csv(frame: pd.DataFrame | pd.Series, target: str | os.PathLike[str] | TextIO, **options: Any) -> None:
-    """Write a table with `to_csv(**options)`, putting an apostrophe before text that would start a formula.
+    """Write a table as CSV, with an apostrophe before any text that a spreadsheet would run as a formula.
 
     Args:
         frame: The table.
-        target: A path, which is replaced only once all is written; or an open text file.
-        **options: Those of `DataFrame.to_csv`.
+        target: A path or an open text file. A file at the path is replaced only once the whole table is written.
+        **options: Options for `DataFrame.to_csv`.
 
     Example:
         >>> import sys, pandas as pd
@@ -92,9 +99,12 @@ def write_csv(frame: pd.DataFrame | pd.Series, target: str | os.PathLike[str] | 
     """
     safe = frame.to_frame() if frame.ndim == 1 else frame.copy()
     for position, dtype in enumerate(safe.dtypes):
-        if dtype.kind not in "biufmM":
-            safe.isetitem(position, safe.iloc[:, position].map(_as_text))
-    safe = safe.rename(index=_as_text, columns=_as_text).rename_axis(index=_as_text, columns=_as_text)
+        may_hold_text = dtype.kind not in "biufmM"  # NumPy's codes for booleans, numbers, durations and dates
+        if may_hold_text:
+            safe.isetitem(position, safe.iloc[:, position].map(_as_safe_text))
+    safe = safe.rename(index=_as_safe_text, columns=_as_safe_text).rename_axis(
+        index=_as_safe_text, columns=_as_safe_text
+    )
     options = {"lineterminator": "\n", **options}
     if isinstance(target, str | os.PathLike):
         with atomic_path(target) as temporary:
@@ -103,7 +113,8 @@ def write_csv(frame: pd.DataFrame | pd.Series, target: str | os.PathLike[str] | 
         safe.to_csv(target, **options)
 
 
-def _as_text(cell: Any) -> Any:
+def _as_safe_text(cell: Any) -> Any:
+    """Return a cell in a form that a spreadsheet will show as it is, and will not run as a formula."""
     if not isinstance(cell, str):
         return cell
     # The csv module leaves a lone carriage return unquoted, and a spreadsheet would start a new row there.

@@ -1,7 +1,7 @@
-"""Telling the user what is going on. All of it goes to standard error, which leaves standard output for results.
+"""Showing the progress of long work, on standard error.
 
-A terminal, or a notebook with ipywidgets, gets live bars. Anything else is probably a log file, and gets a line when
-the outermost task starts, another after ten seconds, and then fewer and fewer until there is one a minute.
+A terminal, or a notebook with ipywidgets, gets live bars. Any other output is probably a log file. That gets a line
+when the outermost task starts, another after ten seconds, and further lines at pauses that double up to a minute.
 """
 
 import threading
@@ -16,21 +16,28 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from lawpal_stan._base.console import say
 
-_SECONDS_TO_FIRST_LINE, _SECONDS_BETWEEN_LINES = 10.0, 60.0
+# Judgements: a short task should add one line to a log, and a long one should show each minute that it is alive.
+_SECONDS_TO_FIRST_LINE = 10.0
+_SECONDS_BETWEEN_LINES = 60.0
 
 
 class Advance(Protocol):
-    """Records that `n` more units of work are done."""
+    """The function that `progress` gives. Call `advance(n)` when `n` more units of work are done, or `advance()`.
+
+    Example:
+        >>> with lp.progress("Reading", total=100) as advance:
+        ...     advance(40)
+    """
 
     def __call__(self, n: int = 1, /) -> None: ...
 
 
 @contextmanager
 def progress(description: str, total: int | None, enabled: bool = True) -> Iterator[Advance]:
-    """Show the progress of some work on standard error. Uses may nest, and may come from several threads.
+    """Show the progress of some work on standard error. It may be nested, and used from several threads.
 
     Args:
-        description: What is being done.
+        description: The label of the bar, which says what is being done.
         total: How many units of work there are, or None if that is not known.
         enabled: Whether to show anything.
 
@@ -50,7 +57,7 @@ def progress(description: str, total: int | None, enabled: bool = True) -> Itera
 
 
 class _Display:
-    """The one set of bars that all open tasks share, since a screen has room for one live display."""
+    """The set of bars that all open tasks share, because Rich allows only one live display at a time."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -58,9 +65,12 @@ class _Display:
 
     @contextmanager
     def task(self, description: str, total: int | None) -> Iterator[Advance]:
+        """Show one task for the length of the block. The display starts with the first task and ends with the last."""
         with self._lock:
             outermost = self._bars is None
-            bars = self._bars = self._bars or _start_bars()
+            if self._bars is None:
+                self._bars = _start_bars()
+            bars = self._bars
             task = bars.add_task(description, total=total)
         try:
             if bars.disable and outermost:
@@ -76,6 +86,7 @@ class _Display:
 
 
 def _start_bars() -> Progress:
+    """Start Rich's display. It is disabled if the output cannot show live bars."""
     console = Console(stderr=True)
     live = find_spec("ipywidgets") is not None if console.is_jupyter else console.is_interactive
     bars = Progress(
@@ -94,7 +105,7 @@ def _start_bars() -> Progress:
 
 
 class _Lines:
-    """Progress for a log file."""
+    """An `Advance` for a log file, which prints the share of the work that is done at growing intervals."""
 
     def __init__(self, description: str, total: int | None) -> None:
         self._description, self._total = description, total
@@ -105,9 +116,11 @@ class _Lines:
     def __call__(self, n: int = 1, /) -> None:
         self._done += n
         if self._total and time.monotonic() - self._last_line >= self._pause:
-            self._last_line, self._pause = time.monotonic(), min(2 * self._pause, _SECONDS_BETWEEN_LINES)
+            self._last_line = time.monotonic()
+            self._pause = min(2 * self._pause, _SECONDS_BETWEEN_LINES)
             share = self._done / self._total
-            say(f"{self._description}: {share:.{0 if share >= 0.1 else 1}%}")
+            decimals = 0 if share >= 0.1 else 1
+            say(f"{self._description}: {share:.{decimals}%}")
 
 
 _display = _Display()

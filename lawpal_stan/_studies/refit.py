@@ -1,4 +1,4 @@
-"""The short fits that backtests and cross-validation make, each to the first part of the data."""
+"""The short fits that backtests and leave-future-out cross-validation make, each to an early part of the data."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,12 +10,15 @@ from lawpal_stan._studies.sampler import Sampler
 
 
 def short_sampler(seed: int, options: Mapping[str, Any], *, local: bool) -> Sampler:
-    """NUTS has two chains of 500 draws, unless the options of `Model.fit` say otherwise."""
+    """Return a sampler with two chains and, for NUTS, 500 draws from each, unless the user's `options` say otherwise.
+
+    That is a quarter of a default fit. The draws are only averaged over, so fewer are needed than for an interval.
+    """
     shorter = {"draws": 500} if options.get("method", "nuts") == "nuts" else {}
     return Sampler.from_options(seed, {"chains": 2, **shorter, **options}, local=local)
 
 
 def refit(problem: Problem, sampler: Sampler) -> tuple[Floats, bool]:
-    """Draws on (draw, entry), and whether they converged."""
+    """Fit the problem, and return the draws of all chains on (draw, parameter entry), and whether they converged."""
     draws = sampler.sample(problem)
     return draws.theta.reshape(-1, problem.layout.size), Health.of(draws).converged

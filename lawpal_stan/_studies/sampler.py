@@ -1,4 +1,4 @@
-"""The options of `Model.fit`, as every fit of a run shares them."""
+"""`Sampler`: the options of `Model.fit` that all the fits of a study share."""
 
 from __future__ import annotations
 
@@ -24,45 +24,58 @@ from lawpal_stan._problem.specification import Specification
 from lawpal_stan._stan.engines import choose_engine
 from lawpal_stan.errors import ModelError, suggest
 
+# The parameters of `Model.fit` that a user cannot pass as options of a study, which sets them itself.
 _NOT_SHARED = ("self", "data", "seed", "leave_out", "progress")
 
 
 @dataclass(frozen=True)
 class Sampler:
+    """A method of sampling and its settings, which have been checked and can be sent to a worker."""
+
     method: str
     settings: Settings
 
     @classmethod
     def from_options(cls, seed: int, options: Mapping[str, Any], *, local: bool) -> Sampler:
-        """A mistake is raised here, once, and not by each of a hundred fits. `local` if they run on this machine."""
+        """Check a user's options, so that a mistake is raised once here and not by each of a hundred fits.
+
+        `local` says that the fits will run on this machine, so that its engine can be checked too.
+        """
         known = [name for name in signature(Model.fit).parameters if name not in _NOT_SHARED]
-        for name in options.keys() - known:
-            raise ModelError(f'Unknown option "{name}"{suggest(name, known)}')
+        unknown = [name for name in options if name not in known]
+        if unknown:
+            raise ModelError(f'Unknown option "{unknown[0]}"{suggest(unknown[0], known)}')
         settings = Settings(seed, progress=False, **{key: value for key, value in options.items() if key != "method"})
         method = checked_method(options.get("method", "nuts"), settings)
         if local and method == "nuts":
-            choose_engine(settings.engine)
+            choose_engine(settings.engine)  # This raises an error if the engine is not installed.
         return cls(method, settings)
 
     def named(self, name: str) -> Sampler:
-        """With a seed that follows from the name, and so not from which other tasks there are or where they run."""
+        """Return a copy for one task, with a seed that is made from this one and the task's name.
+
+        The task's result then does not depend on which other tasks there are, or on where they run.
+        """
         seed = int(generator(self.settings.seed, name).integers(2**63))
         return replace(self, settings=replace(self.settings, seed=seed))
 
     def sample(self, problem: Problem) -> Draws:
-        """A lone fit keeps what it has after Ctrl-C. Here that must stop the run, and leave no half result."""
+        """Draw from the problem's posterior.
+
+        After Ctrl-C, some methods return the draws so far. A study must stop instead, and keep no partial result.
+        """
         draws = sample(self.method, problem, self.settings)
         if draws.attrs.get("interrupted"):
             raise KeyboardInterrupt
         return draws
 
     def fit(self, model: Model, observed: xr.Dataset) -> Fit:
-        """As `Model.fit`, but the caller gives the verdict on convergence."""
+        """Fit the model as `Model.fit` does, but without printing a verdict or warning of one."""
         problem = Specification.of(model).problem_to_fit(observed)
         return Fit(model, build_tree(problem, self.sample(problem), self.settings.seed))
 
     def warm_up(self, model: Model, observed: xr.Dataset) -> None:
-        """Compile all that a fit needs, by making a tiny one to counts that every model can explain."""
+        """Compile everything that a fit needs before the workers start, by making a tiny fit to the first count."""
         observations = Specification.of(model).problem(observed).observations
         first_count = int(np.argmax(~np.isnan(observations.counts).all(axis=(1, 2))))
         start = observations.head(first_count + 1)
@@ -71,6 +84,6 @@ class Sampler:
 
 
 def harmless_counts(observations: Observations) -> Floats:
-    """Zeros, or ones for a stream that must be positive."""
+    """Return counts that any model can explain: zeros, or ones for a stream whose values must be positive."""
     least = [stream.family.support == "positive" for stream in observations.timeline.model.streams]
     return np.zeros_like(observations.counts) + np.array(least)[:, None]

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,16 @@ from lawpal_stan._studies.runner import Runner
 from lawpal_stan._studies.sampler import Sampler
 from lawpal_stan.errors import DataError, LawpalError, LawpalWarning, ModelError
 
-_USUAL_HORIZON = 14  # days
+# A judgement: long enough for a trend to show, and short enough that a modest series leaves room for many origins.
+_DEFAULT_HORIZON_DAYS = 14
+
+
+class Origin(NamedTuple):
+    """What a worker needs to forecast from one origin."""
+
+    known: xr.Dataset  # the data as they were known then, followed by the periods to forecast, which have no counts
+    periods: int  # the number of periods before the forecast
+    sampler: Sampler  # with this origin's own seed
 
 
 def backtest(
@@ -54,29 +63,35 @@ def backtest(
     progress: bool = True,
     **options: Any,
 ) -> Backtest:
-    """Fit to the counts up to each origin, forecast, and score that beside two plain baselines.
+    """Score the forecasts that a model would have made at earlier dates, beside those of two simple baselines.
+
+    Each of those dates is an origin. The model is fitted to the counts up to each origin, and forecasts the next ones.
+    Streams of real numbers, such as concentrations, are fitted but not scored.
 
     Args:
         model: The model to test.
-        data: All the counts, as for `Model.fit`; or their vintages, from `Model.read_vintages`. Then each origin sees
-            only what had been published, and forecasts are scored against the latest vintage. Signals are not scored.
-        horizon: The periods to forecast from each origin; by default, two weeks' worth.
-        origins: The last period that each fit sees, as a list of dates or of periods' numbers. A number asks for up to
-            so many, whole weeks apart, from three weeks in to the last that leaves a whole horizon. With vintages, an
-            origin is instead the day on which the forecast is made, and a number takes the days of so many vintages.
-        seed: The same seed gives the same forecast from an origin, whatever the later counts. If every origin
-            has its own fit, the other origins do not matter either.
-        refit_every: Fit at the first of every so many origins, and at the others update that fit, as `Fit.update` does.
-        covariates: "held" keeps each at its value at the origin. "known" suits those fixed in advance, like holidays.
-        samples: The paths in each forecast.
-        workers: How many fits at a time; by default, one for each core.
-        scheduler: In place of `workers`: the address of a Dask scheduler.
-        time_limit: The seconds after which a fit is stopped, and counted as failed.
+        data: All the counts, as for `Model.fit`; or their vintages, from `Model.read_vintages`. With vintages, each
+            origin sees only what had been published by then, and forecasts are scored against the latest vintage.
+        horizon: The number of periods to forecast from each origin; by default, enough to cover two weeks.
+        origins: A list of origins, or the most that should be chosen for you. An origin is the last period that a fit
+            sees, given by its date or its number. Chosen origins are a whole number of weeks apart. They leave at least
+            three weeks of counts before the first, and a whole horizon after the last. With vintages, an origin is
+            instead the day on which the forecast is made, and chosen origins are days on which a vintage was published.
+        seed: The same seed gives the same forecast from an origin, whatever the later counts are. If `refit_every` is
+            1, the choice of the other origins does not matter either. By default, a fresh seed is drawn.
+        refit_every: With n, the model is fitted at every nth origin. At the origins between, the last fit is updated as
+            in `Fit.update`, which is quicker.
+        covariates: With "held", each covariate stays at the value that it had at the origin. With "known", forecasts
+            see its later values, which suits what is fixed in advance, such as holidays.
+        samples: The number of simulated paths in each forecast, as for `Fit.forecast`.
+        workers: The number of fits to run at a time; by default, one for each core.
+        scheduler: The address of a Dask scheduler, to run the fits on a cluster. Give this or `workers`.
+        time_limit: The number of seconds after which a fit is stopped, and counted as failed.
         progress: Whether to show a progress bar.
-        **options: Those of `Model.fit`. By default there are two chains of 500 draws.
+        **options: Options for `Model.fit`. By default each fit has two chains, and NUTS keeps 500 draws from each.
 
     Returns:
-        The scores, which print as a table and a verdict.
+        A `Backtest`, which holds the scores and prints as a table and a verdict.
 
     Example:
         >>> vintages = model.read_vintages("vintages.csv")  # doctest: +SKIP
@@ -89,12 +104,12 @@ def backtest(
     if isinstance(data, pd.DataFrame) and "as_of" in data and data["as_of"].nunique() > 1:
         data = model.read_vintages(data)
     problem = Specification.of(model).problem_to_fit(data.at() if isinstance(data, Vintages) else data)
-    timeline, samples, earlier_model = problem.timeline, checked_samples(problem, samples), in_real_time(model)
-    horizon = math.ceil(_USUAL_HORIZON / timeline.period_days) if horizon is None else horizon
-    horizon, refit_every = (
-        arguments.whole(horizon, "horizon", 1, 10**5),
-        arguments.whole(refit_every, "refit_every", 1, 10**5),
-    )
+    samples = checked_samples(problem, samples)
+    earlier_model = in_real_time(model)
+    if horizon is None:
+        horizon = math.ceil(_DEFAULT_HORIZON_DAYS / problem.timeline.period_days)
+    horizon = arguments.whole(horizon, "horizon", 1, 10**5)
+    refit_every = arguments.whole(refit_every, "refit_every", 1, 10**5)
     hold = arguments.choice(covariates, "covariates", ("held", "known")) == "held"
     if isinstance(data, Vintages):
         views = list(from_vintages(data, problem, earlier_model, horizon, origins, hold))
@@ -102,18 +117,19 @@ def backtest(
     else:
         views = list(from_latest(problem, earlier_model, horizon, origins, hold, seed))
 
+    # Each task is a group of neighbouring origins that share one fit.
     groups = [views[first : first + refit_every] for first in range(0, len(views), refit_every)]
-    tasks = (
-        (number, (earlier_model, [(v.known.to_dataset(), v.periods, sampler.named(v.name)) for v in group], samples))
-        for number, group in enumerate(groups)
-    )
-    status, scores, prepare = {}, {}, partial(sampler.warm_up, model, problem.observations.to_dataset())
+    tasks = ((number, (earlier_model, _for_worker(group, sampler), samples)) for number, group in enumerate(groups))
+    prepare = partial(sampler.warm_up, model, problem.observations.to_dataset())
+    status, scores = {}, {}  # by origin
     with show_progress("Backtesting", len(groups), progress) as advance:
         for outcome in runner.run(forecasts_from, tasks, prepare=prepare):
             for text in outcome.warnings:
                 warnings.warn(text, LawpalWarning, 2)
-            for at, view in enumerate(groups[outcome.key]):
-                forecast, status[view.label] = (None, outcome.failure) if outcome.failure else outcome.value[at]
+            group = groups[outcome.key]
+            results = [(None, outcome.failure)] * len(group) if outcome.failure else outcome.value
+            for view, (forecast, origin_status) in zip(group, results, strict=True):
+                status[view.label] = origin_status
                 if forecast is not None:
                     rng = generator(seed, f"baselines at {view.name.removeprefix('origin ')}")
                     scores[view.label] = list(_scored(problem, view, forecast, rng))
@@ -121,27 +137,37 @@ def backtest(
     return _result(status, scores, seed)
 
 
-def forecasts_from(
-    model: Model, origins: list[tuple[xr.Dataset, int, Sampler]], samples: int
-) -> list[tuple[Floats | None, str]]:
-    """A fit at the first origin, and updates of it at the others.
+def _for_worker(group: list[View], sampler: Sampler) -> list[Origin]:
+    """Return a group's origins in a form that can be sent to another process."""
+    return [Origin(view.known.to_dataset(), view.periods, sampler.named(view.name)) for view in group]
 
-    Each gives counts on (sample, period ahead, stream, stratum), and its status.
+
+def forecasts_from(model: Model, origins: list[Origin], samples: int) -> list[tuple[Floats | None, str]]:
+    """Forecast from each origin of a group, by fitting at the first and updating that fit at the others.
+
+    This runs in a worker. For each origin it returns the forecast counts on (sample, period ahead, stream, stratum),
+    and the status of the fit. If there is no forecast, the counts are None and the status says why.
     """
     results: list[tuple[Floats | None, str]] = []
     for known, periods, sampler in origins:
-        problem, rng = Specification.of(model).problem(known), generator(sampler.settings.seed, "forecast")
+        problem = Specification.of(model).problem(known)
+        rng = generator(sampler.settings.seed, "forecast")
         past = Problem(problem.observations.trimmed())
         if not results:
             theta, converged = refit(past, sampler)
-            fitted = SampledDraws(past, theta, Filter(past).log_likelihood(theta) if len(origins) > 1 else np.empty(0))
+            will_be_updated = len(origins) > 1
+            log_likelihood = Filter(past).log_likelihood(theta) if will_be_updated else np.empty(0)
+            fitted = SampledDraws(past, theta, log_likelihood)
             status = CONVERGED if converged else NOT_CONVERGED
         elif not fitted.leads_to(past):
-            results.append((None, "Its counts start elsewhere than those of the last fit, or end before them."))
+            results.append(
+                (None, "The last fit cannot be updated: these counts start at another time, or end earlier.")
+            )
             continue
         else:
             theta, resampling = fitted.reweighted(Filter(past), rng)
-            theta, status = theta[resampling.chosen], UPDATED if resampling.is_reliable else REFIT_DUE
+            theta = theta[resampling.chosen]
+            status = UPDATED if resampling.is_reliable else REFIT_DUE
         paths = run_on(problem, periods, path_values(past, theta, samples), rng)
         counts = np.full((samples, paths.sizes["time"], *problem.observations.counts.shape[1:]), np.nan)
         for number, stream in enumerate(problem.model.streams):
@@ -151,31 +177,38 @@ def forecasts_from(
 
 
 def _scored(problem: Problem, view: View, forecast: Floats, rng: np.random.Generator) -> Iterator[pd.DataFrame]:
-    """Every forecaster on the same counts: those that are final, in series with enough past for the baselines."""
+    """Yield a table of one origin's scores for each stream, stratum and forecaster.
+
+    The model and the baselines are scored on exactly the same counts. Those are the counts that are final, in series
+    that have enough earlier counts for the baselines.
+    """
     timeline, model, counts = problem.timeline, problem.model, problem.observations.counts
-    start, final = offset(timeline, view.known.timeline) + view.periods, is_final(timeline) & ~np.isnan(counts)
+    start = offset(timeline, view.known.timeline) + view.periods  # the first period of the forecast, in the latest data
+    final = is_final(timeline) & ~np.isnan(counts)
+    samples, horizon = forecast.shape[:2]
     for number, stratum in np.ndindex(counts.shape[1:]):
-        stream, ahead = model.streams[number], np.flatnonzero(final[start : start + forecast.shape[1], number, stratum])
+        stream = model.streams[number]
+        ahead = np.flatnonzero(final[start : start + horizon, number, stratum])
         if stream.is_real or not ahead.size:
             continue
-        plain = baseline_forecasts(view.known, number, stratum, view.periods + ahead, len(forecast), rng)
-        labels = {
-            "stream": stream.name,
-            **({"stratum": TOTAL if stream.total else model.strata.names[stratum]} if model.strata else {}),
-            "origin": view.label,
-            "horizon": ahead + 1,
-            "time": timeline.index[start + ahead],
-        }
-        for name, samples in ({MODEL: forecast[:, ahead, number, stratum]} | plain).items() if plain else ():
-            yield pd.DataFrame({"forecaster": name, **labels}).join(
-                score(counts[start + ahead, number, stratum], samples)
-            )
+        baselines = baseline_forecasts(view.known, number, stratum, view.periods + ahead, samples, rng)
+        if not baselines:
+            continue
+        labels: dict[str, Any] = {"stream": stream.name}
+        if model.strata:
+            labels["stratum"] = TOTAL if stream.total else model.strata.names[stratum]
+        labels |= {"origin": view.label, "horizon": ahead + 1, "time": timeline.index[start + ahead]}
+        observed = counts[start + ahead, number, stratum]
+        for forecaster, paths in {MODEL: forecast[:, ahead, number, stratum], **baselines}.items():
+            yield pd.DataFrame({"forecaster": forecaster, **labels}).join(score(observed, paths))
 
 
 def _result(status: dict[Any, str], scores: dict[Any, list[pd.DataFrame]], seed: int) -> Backtest:
+    """Gather the scores of all origins, and warn of any problems. It is an error if nothing was scored."""
     if not scores:
         raise LawpalError(f"Every fit of the backtest failed. The first: {status[min(status)]}")
-    if not (tables := [table for origin in sorted(scores) for table in scores[origin]]):
+    tables = [table for origin in sorted(scores) for table in scores[origin]]
+    if not tables:
         raise DataError(
             f"Nothing can be scored: no origin has {FEWEST_COUNTS} counts before it and a final count within the "
             "horizon. Use other origins, or a longer horizon."

@@ -1,7 +1,7 @@
-"""Two forecasts that know nothing of epidemics. A model that cannot beat them should not be used to forecast.
+"""Two simple forecasts that use no model of an epidemic. A model that cannot beat them should not be used to forecast.
 
-Each takes one series of evenly spaced counts that ends with a count and may have gaps, and gives paths on
-(sample, step ahead). `week` is the number of counts in a week, or 1.
+Each baseline takes one series of evenly spaced counts, which may have gaps but ends with a count. It returns simulated
+paths on (sample, step ahead). Its argument `week` is 7 for daily counts, which have a weekly pattern, and 1 otherwise.
 """
 
 import numpy as np
@@ -12,44 +12,62 @@ from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._problem.completeness import completeness
 from lawpal_stan._problem.observations import Observations
 
+# A series with fewer counts gets no baselines. Three counts give two changes, which is the least that shows a spread.
 FEWEST_COUNTS = 3
 
-_RECENT_WEEKS, _FEWEST_RECENT = 4, 12  # A baseline learns from the longer of these two stretches.
-_LEAST_COMPLETE = 0.5  # A baseline scales up a count that is at least so complete, and passes over any other.
+# A baseline is estimated from the last 4 weeks or the last 12 counts, whichever is longer. These are judgements: a
+# shorter stretch follows the epidemic more closely, and a longer one gives steadier estimates.
+_RECENT_WEEKS, _FEWEST_RECENT = 4, 12
+# A count that still awaits late reports is scaled up to its expected final value. That scales up its noise too, so a
+# count that is less complete than this is treated as missing. One half is a judgement.
+_LEAST_COMPLETE = 0.5
+# An autoregression can grow without limit, and NumPy cannot draw a Poisson count with a huge mean.
+_HIGHEST_MEAN = 1e12
 
 
 def baseline_forecasts(
     known: Observations, stream: int, stratum: int, targets: Ints, samples: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
-    """Samples of the counts in the target periods. A count over several usual windows is shared evenly among them."""
+    """Return each baseline's samples of one series' counts in the target periods, on (sample, target).
+
+    The result is empty if the series has too few counts. The baselines need evenly spaced counts, so a count that
+    covers several of the stream's usual windows, such as a Monday's that includes the weekend, is shared evenly among
+    them. Their forecasts are added up again in the same way.
+    """
     timeline = known.timeline
-    stride, complete = timeline.strides[stream], completeness(timeline)[:, stream, stratum]
+    stride = timeline.strides[stream]  # the number of periods in the stream's usual window
+    complete = completeness(timeline)[:, stream, stratum]
     counts = known.counts[:, stream, stratum] / np.where(complete < _LEAST_COMPLETE, np.nan, complete)
-    if len(present := np.flatnonzero(~np.isnan(counts))) < FEWEST_COUNTS:
+    present = np.flatnonzero(~np.isnan(counts))
+    if len(present) < FEWEST_COUNTS:
         return {}
 
     def windows(period: int) -> slice:
-        return slice(max((period - timeline.spans[period, stream]) // stride + 1, 0), period // stride + 1)
+        """Return the usual windows that the count in this period covers."""
+        first = (period - timeline.spans[period, stream]) // stride + 1
+        return slice(max(first, 0), period // stride + 1)
 
     series = np.full(windows(present[-1]).stop, np.nan)
     for period in present.tolist():
         series[windows(period)] = counts[period] / len(series[windows(period)])
     week = 7 if stride * timeline.period_days == 1 else 1
+    steps = windows(targets[-1]).stop - len(series)
     forecasts = {}
     for name, baseline in BASELINES.items():
-        future = baseline(series, week, windows(targets[-1]).stop - len(series), samples, rng)
+        future = baseline(series, week, steps, samples, rng)
         paths = np.hstack([np.tile(series, (samples, 1)), future])
         forecasts[name] = np.column_stack([paths[:, windows(period)].sum(axis=1) for period in targets])
     return forecasts
 
 
 def last_week(counts: Floats, week: int, steps: int, samples: int, rng: np.random.Generator) -> Floats:
-    """The count of a week before, give or take the errors which that rule has made of late.
+    """Forecast each count as that of a week before, plus an error drawn from those that this rule has recently made.
 
-    The errors are those of square roots, which suit small and large counts alike, and have either sign.
+    Errors are measured between square roots, which makes them comparable for small and large counts. Each is given a
+    random sign, so that the forecast has no trend.
     """
     week = week if len(counts) > week else 1
-    roots = np.sqrt(_filled(counts))
+    roots = np.sqrt(_interpolated(counts))
     errors = _recent(roots[week:] - roots[:-week], week)
     paths = np.tile(roots[-week:], (samples, 1))
     for step in range(steps):
@@ -59,43 +77,52 @@ def last_week(counts: Floats, week: int, steps: int, samples: int, rng: np.rando
 
 
 def autoregression(counts: Floats, week: int, steps: int, samples: int, rng: np.random.Generator) -> Floats:
-    """Negative binomial, with the mean ν + φ₁ × the last count + φ₂ × the count of a week before.
+    """Forecast each count as negative binomial, with the mean ν + φ₁ × the last count + φ₂ × the count a week before.
 
     This is the endemic-epidemic model of Held, Höhle and Hofmann (2005), fitted to recent counts by maximum likelihood.
     """
-    lags = np.array([1, week] if week > 1 and len(counts) >= 3 * week else [1])
-    filled = _filled(counts)
+    has_weekly_lag = week > 1 and len(counts) >= 3 * week  # That leaves two weeks from which to estimate φ₂.
+    lags = np.array([1, week] if has_weekly_lag else [1])
+    filled = _interpolated(counts)
     rows = _recent(np.flatnonzero(~np.isnan(counts)), week)
     rows = rows[rows >= lags.max()]
-    endemic, slopes, shape = _estimated(counts[rows], filled[rows[:, None] - lags])
+    endemic, slopes, shape = _fit_autoregression(counts[rows], filled[rows[:, None] - lags])
     paths = np.tile(filled[-lags.max() :], (samples, 1))
     for _ in range(steps):
-        mean = np.minimum(endemic + paths[:, -lags] @ slopes, 1e12)
+        mean = np.minimum(endemic + paths[:, -lags] @ slopes, _HIGHEST_MEAN)
         paths = np.column_stack([paths, rng.poisson(rng.gamma(shape, mean / shape))])
     return paths[:, -steps:]
 
 
-def _estimated(counts: Floats, earlier: Floats) -> tuple[float, Floats, float]:
-    """ν, the φ, and the shape."""
+def _fit_autoregression(counts: Floats, earlier: Floats) -> tuple[float, Floats, float]:
+    """Return the maximum likelihood estimates of ν, the slopes φ, and the negative binomial's shape.
 
-    def cost(logs: Floats) -> float:
+    `earlier` holds the lagged counts, on (count, lag).
+    """
+
+    def negative_log_likelihood(logs: Floats) -> float:
         endemic, shape, *slopes = np.exp(logs)
         mean = endemic + earlier @ slopes
-        ways = -special.betaln(shape, counts + 1) - np.log(shape + counts)
-        return -np.sum(ways - shape * np.log1p(mean / shape) - counts * np.log1p(shape / mean))
+        log_coefficient = -special.betaln(shape, counts + 1) - np.log(shape + counts)
+        return -np.sum(log_coefficient - shape * np.log1p(mean / shape) - counts * np.log1p(shape / mean))
 
+    # The search is over the logs of ν, the shape and each φ. It starts with most of the mean explained by the earlier
+    # counts, and the wide bounds only keep it finite on a series that is constant or all zeros.
     n_lags, scale = earlier.shape[1], np.log(counts.mean() + 1)
     start = [scale - 2, np.log(10), *[np.log(0.9 / n_lags)] * n_lags]
     bounds = [(-7, scale + 1), (-3, 12), *[(-10, 3)] * n_lags]
-    endemic, shape, *slopes = np.exp(optimize.minimize(cost, start, bounds=bounds, method="L-BFGS-B").x)
+    best = optimize.minimize(negative_log_likelihood, start, bounds=bounds, method="L-BFGS-B")
+    endemic, shape, *slopes = np.exp(best.x)
     return endemic, np.array(slopes), shape
 
 
-def _filled(counts: Floats) -> Floats:
+def _interpolated(counts: Floats) -> Floats:
+    """Return the counts with their gaps filled by straight lines."""
     return pd.Series(counts).interpolate(limit_direction="both").to_numpy()
 
 
 def _recent(values: np.ndarray, week: int) -> np.ndarray:
+    """Return the last values, from which a baseline is estimated."""
     return values[-max(_RECENT_WEEKS * week, _FEWEST_RECENT) :]
 
 

@@ -1,7 +1,11 @@
-"""The data as they stood at an earlier time. Three things would let a backtest see ahead, and each is taken away.
+"""Rebuilding the data as they were known at an earlier time, so that a backtest cannot see the future.
 
-Later counts go. Later covariates are replaced by the last one known. And counts by date of event, which grow as late
-reports come in, lose those reports again, unless a table of vintages tells what they were.
+Three things would give the future away:
+
+- Later counts. They are removed.
+- Later values of covariates. They are replaced by the last value known, unless the user says that they were known.
+- Late reports, which are added to counts that are dated by the event. They are taken out again at random, unless a
+  table of vintages says what the counts really were.
 """
 
 from dataclasses import replace
@@ -20,17 +24,22 @@ from lawpal_stan.errors import DataError
 
 
 def in_real_time(model: Model) -> Model:
-    """The model without any `as_of`, so that its counts are taken to be as they stood on their last day."""
+    """Return the model with no `as_of` on its streams, so that it takes the last day of any data as today."""
     streams = model.to_dict()["observe"]
     if not any("as_of" in stream for stream in streams.values()):
         return model
-    return Model(**model.to_dict() | {"observe": {name: {**keys, "as_of": None} for name, keys in streams.items()}})
+    without_as_of = {name: {**keys, "as_of": None} for name, keys in streams.items()}
+    return Model(**{**model.to_dict(), "observe": without_as_of})
 
 
 def as_it_stood(
     problem: Problem, model: Model, origin: int, horizon: int, *, hold_covariates: bool, rng: np.random.Generator
 ) -> Observations:
-    """The first `origin` periods, then `horizon` more with their windows but no counts. `model` is `in_real_time`."""
+    """Rebuild from the latest data what was known after the first `origin` periods.
+
+    The result goes on for `horizon` more periods, which have their windows but no counts. `model` must come from
+    `in_real_time`.
+    """
     timeline = problem.timeline.resized(origin + horizon)
     counts = problem.observations.counts[: origin + horizon].copy()
     counts[origin:] = np.nan
@@ -41,21 +50,29 @@ def as_it_stood(
         covariates=_covariates(timeline, origin, hold=hold_covariates),
     )
 
-    now = completeness(problem.timeline)[:origin]
-    kept = np.minimum(completeness(then)[:origin] / np.where(now > 0, now, 1), 1)
-    late = (kept < 1) & ~np.isnan(counts[:origin])
-    counts[:origin][late] = rng.binomial(counts[:origin][late].astype(np.int64), kept[late])
+    # Each report in today's data is kept with the probability that it had already arrived by the origin.
+    complete_now, complete_then = completeness(problem.timeline)[:origin], completeness(then)[:origin]
+    arrived = np.minimum(complete_then / np.where(complete_now > 0, complete_now, 1), 1)
+    past = counts[:origin]  # a view, so this changes `counts`
+    thinned = (arrived < 1) & ~np.isnan(past)
+    past[thinned] = rng.binomial(past[thinned].astype(np.int64), arrived[thinned])
     return Observations(then, counts)
 
 
 def as_published(latest: Observations, known: Observations, horizon: int, *, hold_covariates: bool) -> Observations:
-    """A vintage, then `horizon` periods with no counts, but with the windows and covariates that they came to have."""
+    """Extend the vintage `known` by `horizon` periods that have no counts.
+
+    Those periods take their windows from the latest data, and their covariates too unless these are to be held.
+    """
     then, origin = known.timeline, known.timeline.n_periods
-    later = slice(offset(latest.timeline, then) + origin, None)
-    spans = np.vstack([then.spans, latest.timeline.spans[later][:horizon]])
-    first_day, later_day = then.lead_days + origin * then.period_days, int(later.start * then.period_days)
+    now = latest.timeline
+    origin_now = offset(now, then) + origin
+    spans = np.vstack([then.spans, now.spans[origin_now:][:horizon]])
+    # The first day of the forecast, as a position in each timeline's covariates, which begin with the lead-in.
+    first_day_then = then.lead_days + origin * then.period_days
+    first_day_now = now.lead_days + int(origin_now * then.period_days)
     covariates = {
-        name: overlaid(values, first_day, latest.timeline.covariates[name][latest.timeline.lead_days + later_day :])
+        name: overlaid(values, first_day_then, now.covariates[name][first_day_now:])
         for name, values in then.covariates.items()
     }
     timeline = replace(then, spans=spans, covariates=covariates)
@@ -66,7 +83,10 @@ def as_published(latest: Observations, known: Observations, horizon: int, *, hol
 
 
 def offset(latest: Timeline, then: Timeline) -> int:
-    """Which period of the latest vintage is the first of an earlier one. It is negative if some have been dropped."""
+    """Return the position, in the latest vintage, of the first period of an earlier one.
+
+    It is negative if the latest vintage starts later.
+    """
     days = latest.day_of(f"{then.first:%Y-%m-%d}") if latest.dated else (then.first - latest.first) * then.period_days
     if days % latest.period_days or (then.period_days, then.strides) != (latest.period_days, latest.strides):
         raise DataError(f"The vintage that ends with {then.label(-1)} has other periods than the latest one.")
@@ -74,10 +94,14 @@ def offset(latest: Timeline, then: Timeline) -> int:
 
 
 def _covariates(timeline: Timeline, origin: int, *, hold: bool) -> dict[str, Floats]:
-    """Up to the timeline's end. How many will be tested is a matter of design, so that is never held."""
-    known = timeline.lead_days + origin * timeline.period_days
-    days = np.arange(timeline.lead_days + timeline.n_periods * timeline.period_days)
+    """Return the daily covariates up to the timeline's end. With `hold`, each stays at its value at the origin.
+
+    The numbers tested are kept among the covariates too. They are planned in advance, so they are never held.
+    """
+    last_known_day = timeline.lead_days + origin * timeline.period_days - 1
+    n_days = timeline.lead_days + timeline.n_periods * timeline.period_days
+    held_days = np.minimum(np.arange(n_days), last_known_day)
+    held = timeline.model.covariates if hold else ()
     return {
-        name: values[np.minimum(days, known - 1)] if hold and name in timeline.model.covariates else values[: len(days)]
-        for name, values in timeline.covariates.items()
+        name: values[held_days] if name in held else values[:n_days] for name, values in timeline.covariates.items()
     }

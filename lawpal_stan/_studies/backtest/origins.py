@@ -1,4 +1,4 @@
-"""The times that a backtest forecasts from."""
+"""Choosing a backtest's origins, which are the times that it forecasts from."""
 
 import math
 from typing import Any
@@ -11,45 +11,59 @@ from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan._studies.backtest.baselines import FEWEST_COUNTS
 from lawpal_stan.errors import DataError, LawpalError
 
-_SHORTEST_PAST = 21  # days
+# The least data that a chosen origin leaves to fit. It is a judgement: a fit to less says more about the priors than
+# about the model, and asking for more leaves fewer origins.
+_SHORTEST_PAST_DAYS = 21
 
 
 def chosen_origins(timeline: Timeline, horizon: int, origins: Any) -> list[int]:
-    """As the number of periods that each fit sees."""
+    """Return the origins in order, each as the number of periods that its fit sees.
+
+    `origins` is the user's argument: a list of dates or of periods' numbers, or the most origins to choose.
+    """
     if isinstance(origins, str) or np.iterable(origins):
-        chosen = {_period(timeline, label) + 1 for label in ([origins] if isinstance(origins, str) else origins)}
+        chosen = {_period(timeline, label) + 1 for label in arguments.several(origins)}
         if not chosen:
             raise LawpalError("origins: list at least one, or give their number.")
         return sorted(chosen)
     number = arguments.whole(origins, "origins", 1, 10**5)
-    earliest = max(math.ceil(_SHORTEST_PAST / timeline.period_days), FEWEST_COUNTS * max(timeline.strides))
-    if (latest := timeline.n_periods - horizon) < earliest:
+    earliest = max(math.ceil(_SHORTEST_PAST_DAYS / timeline.period_days), FEWEST_COUNTS * max(timeline.strides))
+    latest = timeline.n_periods - horizon
+    if latest < earliest:
         raise DataError(
             f"There are {timeline.n_periods} periods of data, too few for {earliest} to fit and {horizon} to forecast. "
             "Shorten the horizon, or list the origins."
         )
+    # Origins are whole weeks apart, so that each horizon always falls on the same day of the week.
     week = max(7 // timeline.period_days, 1)
-    spacing = max((latest - earliest) // max(number - 1, 1) // week, 1) * week
+    widest_spacing = (latest - earliest) // max(number - 1, 1)
+    spacing = max(widest_spacing // week, 1) * week
     return sorted(range(latest, earliest - 1, -spacing)[:number])
 
 
 def chosen_dates(published: pd.DatetimeIndex, last: pd.Timestamp, origins: Any) -> list[pd.Timestamp]:
-    """For vintages: the days on which forecasts are made. A number takes those of vintages, evenly up to `last`."""
+    """Return the origins for a table of vintages, as the days on which forecasts are made.
+
+    If `origins` is a number, they are spread evenly over the days of publication up to `last`.
+    """
     if isinstance(origins, str) or np.iterable(origins):
         dates = {arguments.date(arguments.plain(label, "origins"), "origins") for label in arguments.several(origins)}
         if not dates:
             raise LawpalError("origins: list at least one, or give their number.")
         return sorted(map(pd.Timestamp, dates))
-    number, usable = arguments.whole(origins, "origins", 1, 10**5), published[published <= last]
+    number = arguments.whole(origins, "origins", 1, 10**5)
+    usable = published[published <= last]
     if usable.empty:
         raise DataError(
             f"The first vintage is of {published[0]:%Y-%m-%d}, too late to leave a whole horizon of counts. "
             "Shorten the horizon, or list the origins."
         )
-    return sorted(usable[np.unique(np.linspace(len(usable) - 1, 0, number).round().astype(int))])
+    positions = np.linspace(len(usable) - 1, 0, number).round().astype(int)  # backwards, so that one origin is the last
+    return sorted(usable[np.unique(positions)])
 
 
 def _period(timeline: Timeline, label: Any) -> int:
+    """Return the position of the period that a user named by its date or number. It must not be the last."""
     label = arguments.plain(label, "origins")
     label = pd.Timestamp(arguments.date(label, "origins")) if timeline.dated else arguments.real(label, "origins")
     if label not in timeline.index[:-1]:

@@ -1,4 +1,8 @@
-"""Proper scores of forecasts given as samples. Lower is better, and CRPS and WIS are in the units of the counts."""
+"""Proper scores of forecasts that are given as samples. Lower is better.
+
+The continuous ranked probability score (CRPS) and the weighted interval score (WIS) are in the units of the counts.
+`log_crps` is the CRPS of log(1 + count), which gives small and large counts a similar weight.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,15 +13,16 @@ from lawpal_stan._forecast.summaries import HUB_LEVELS, path_quantiles
 
 SCORES = ["crps", "wis", "log_crps", "cover_50", "cover_90"]
 
-# The CRPS of the samples' own distribution, as a hub would score it. The default has changed between releases.
+# This estimator gives the CRPS of the samples' empirical distribution, as a forecast hub would score it. It is named
+# because the default of scoringrules differs between its releases.
 _ESTIMATOR = "qd"
 
 
 def score(observed: Floats, samples: Floats) -> pd.DataFrame:
-    """A row for each count, from samples on (sample, count)."""
+    """Return a table of scores and intervals with a row for each observed count. `samples` is on (sample, count)."""
     samples, levels = samples.astype(float), np.array(HUB_LEVELS)
     low, quarter, median, three_quarters, high = path_quantiles(samples, [0.05, 0.25, 0.5, 0.75, 0.95])
-    # The WIS is twice the mean quantile score. scoringrules has it by name too, but wrong in its NumPy back end (0.10).
+    # The WIS is twice the mean quantile score. The function for it in scoringrules 0.10 is wrong with NumPy arrays.
     losses = scoringrules.quantile_score(observed[:, None], path_quantiles(samples, levels).T, levels, backend="numpy")
     columns = {
         "observed": observed,

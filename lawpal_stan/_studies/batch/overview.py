@@ -1,4 +1,4 @@
-"""All regions at a glance: the summary table, and an index page that links to each report."""
+"""The overview of a batch: a CSV table of all regions, and an index page that links to each region's report."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from lawpal_stan._posterior.checks.verdict import PASSES
 from lawpal_stan._studies.batch.store import INDEX, TABLE
 from lawpal_stan._views.html import write_page
 
+# The statuses of a region that has a fit.
 FITTED = ("converged", "not converged")
+# The style in which the index page shows each status or verdict. `tally` lists the statuses in this order.
 _TONES = {
     "passes": "good",
     "not checked": "caution",
@@ -25,18 +27,22 @@ _TONES = {
     "timed out": "bad",
     "failed": "bad",
 }
-_MOST_SHOWN = 8  # parameters; the table has them all
+# The most parameters on the index page, which keeps it to about a screen's width. The CSV table has them all.
+_MOST_SHOWN = 8
 
 
 def tally(table: pd.DataFrame) -> str:
+    """Say in a sentence or two how many regions had each status, and how many converged but got a bad verdict."""
     counts = table["status"].value_counts()
     parts = [f"{counts[status]:,} {status}" for status in _TONES if status in counts]
     faults = table["verdict"][table["status"] == "converged"].value_counts().drop(PASSES, errors="ignore")
     doubts = "".join(f' Of the converged, {count:,} got the verdict "{fault}".' for fault, count in faults.items())
-    return f"{len(table):,} region{'s' * (len(table) > 1)}: {', '.join(parts)}.{doubts}"
+    regions = "regions" if len(table) > 1 else "region"
+    return f"{len(table):,} {regions}: {', '.join(parts)}.{doubts}"
 
 
 def write_overview(table: pd.DataFrame, model: Model, root: Path) -> None:
+    """Write the table and the index page into the batch's folder."""
     write_csv(table, root / TABLE, errors="replace")
     parameters = [column.removesuffix(" mean") for column in table if column.endswith(" mean")]
     shown = parameters[:_MOST_SHOWN]
@@ -48,11 +54,12 @@ def write_overview(table: pd.DataFrame, model: Model, root: Path) -> None:
         likelihoods=table["likelihood"].dropna().unique().tolist(),
         parameters=shown,
         left_out=len(parameters) - len(shown),
-        regions=[_region(name, row, shown, root) for name, row in table.to_dict("index").items()],
+        regions=[_index_row(name, row, shown, root) for name, row in table.to_dict("index").items()],
     )
 
 
-def _region(name: str, row: dict[str, Any], parameters: list[str], root: Path) -> dict[str, Any]:
+def _index_row(name: str, row: dict[str, Any], parameters: list[str], root: Path) -> dict[str, Any]:
+    """Return what the index page shows of one region. It links to the report, or else to the summary."""
     fitted = row["status"] in FITTED
     outcome = row["status"] if pd.isna(row["verdict"]) else row["verdict"]
     pages = [f"{row['folder']}/{file}" for file in ("report.html", "summary.csv")] if fitted else []
@@ -71,4 +78,5 @@ def _region(name: str, row: dict[str, Any], parameters: list[str], root: Path) -
 
 
 def _rounded(value: float) -> str:
+    """Format an estimate to three significant digits, keeping trailing zeros. From 100 up it is written in full."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:#.3g}"

@@ -1,4 +1,7 @@
-"""One region's fit, as a worker makes it. The worker may share no disk with us, so its files travel as bytes."""
+"""Fitting one region of a batch, which happens in a worker.
+
+A worker on a cluster may share no disk with the main process, so it returns its files as bytes.
+"""
 
 from __future__ import annotations
 
@@ -22,17 +25,24 @@ FILES = ("fit.nc", "summary.csv", "report.html")
 
 @dataclass(frozen=True)
 class Fitted:
+    """What a worker sends back for one region."""
+
     row: dict[str, Any]  # for the table of all regions
-    files: dict[str, bytes]
+    files: dict[str, bytes]  # the content of each file, by its name
 
 
 def fit_region(name: str, model: Model, observed: xr.Dataset, sampler: Sampler, report: bool) -> Fitted:
+    """Fit and check one region, and return its files and its row of the batch's table."""
     fit = sampler.fit(model, observed)
     summary, diagnosis = fit.summary(), fit.diagnose()
-    checked = attempt(fit.verdict)  # A check that fails must not cost the draws.
-    faults = [checked.failure] if checked.failure else [each.text for each in checked.value.findings if each.serious]
+    checked = attempt(fit.verdict)  # If the checks raise an error, the fit is still saved.
+    if checked.failure:
+        verdict, faults = "not checked", [checked.failure]
+    else:
+        verdict, faults = checked.value.status, [finding.text for finding in checked.value.findings if finding.serious]
     with workspace() as scratch:  # It is removed even if this process is killed.
-        saved, table, page = paths = [scratch.folder / file for file in FILES]
+        paths = [scratch.folder / file for file in FILES]
+        saved, table, page = paths
         fit.save(saved)
         write_csv(summary.assign(likelihood=fit.likelihood).rename_axis(index="parameter", columns=None), table)
         if report:
@@ -40,7 +50,7 @@ def fit_region(name: str, model: Model, observed: xr.Dataset, sampler: Sampler, 
         files = {path.name: path.read_bytes() for path in paths if path.exists()}
     row = {
         "status": "converged" if diagnosis.ok else "not converged",
-        "verdict": "not checked" if checked.failure else checked.value.status,
+        "verdict": verdict,
         "message": " ".join([*diagnosis.problems, *faults]),
         "likelihood": fit.likelihood,
         "r_hat": diagnosis.r_hat,
@@ -51,7 +61,10 @@ def fit_region(name: str, model: Model, observed: xr.Dataset, sampler: Sampler, 
 
 
 def fingerprint(model: Model, observed: xr.Dataset, sampler: Sampler, report: bool) -> str:
-    """A hash of all that decides a region's result. Dates count by the day that they mean, not by how it is stored."""
+    """Return a hash of everything that decides a region's result. A batch skips a region whose hash has not changed.
+
+    A change to what goes into the hash makes every existing batch fit all its regions again.
+    """
     data = {
         name: [_plain(variable.to_numpy()), {key: str(value) for key, value in variable.attrs.items()}]
         for name, variable in observed.variables.items()
@@ -61,4 +74,5 @@ def fingerprint(model: Model, observed: xr.Dataset, sampler: Sampler, report: bo
 
 
 def _plain(values: np.ndarray) -> Any:
+    """Return an array as lists. Dates become days, so that the hash does not depend on their unit of time."""
     return (values.astype("datetime64[D]") if values.dtype.kind == "M" else values).tolist()

@@ -1,4 +1,4 @@
-"""`batch`: one fit for each region, kept in a folder from which a stopped run goes on."""
+"""`batch`: one fit for each region, saved in a folder from which a stopped run can resume."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ from lawpal_stan._studies.runner.outcome import attempt
 from lawpal_stan._studies.sampler import Sampler
 from lawpal_stan.errors import LawpalWarning, ModelError, option
 
+# The first columns of the table. The estimates follow them.
 _COLUMNS = ["status", "verdict", "population", "reported", "likelihood", "r_hat", "ess_bulk", "folder", "message"]
 
 
@@ -45,27 +46,32 @@ def batch(
     progress: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit a model to each region, and give a table with a row for each. Regions that are finished are skipped.
+    """Fit a model to each region separately, save the fits in a folder, and return a table with a row for each region.
+
+    To resume a batch that was stopped, make the same call again. A region is skipped if the folder already has its fit
+    for the same model, data and options.
 
     Args:
-        model: The model of every region.
-        data: With `by`, a file or a long DataFrame. Otherwise a dict from each region to what `Model.fit` takes, or a
-            DataFrame with a column for each region.
+        model: The model to fit to every region.
+        data: With `by`, a file or a DataFrame with a row for each region and date. Otherwise, a DataFrame with a column
+            for each region, or a dict from each region to any data that `Model.fit` takes.
         out: The folder for `summary.csv`, `index.html`, and each region's fit, summary and report.
         by: The column that names the regions.
-        population: The column that holds it, a dict from each region to its own, or one for all regions.
-        reading: Options of `read_counts`. Its `by` is the column that names the strata within a region.
-        seed: With a region's name, it decides that region's draws.
-        report: Whether each region gets a report, which takes longer than a small fit.
-        workers: How many fits at a time; by default, one for each core.
-        scheduler: In place of `workers`: the address of a Dask scheduler.
-        time_limit: The seconds after which a region's fit is stopped.
+        population: The column that holds each region's population, a dict from each region to its population, or one
+            number for all regions.
+        reading: Options for `read_counts`. A `by` among them is the column that names the strata within a region.
+        seed: Each region's own seed is made from this one and the region's name. By default it is 0, so that a batch
+            can be resumed.
+        report: Whether to write a report for each region. A report takes longer than a small fit does.
+        workers: The number of fits to run at a time; by default, one for each core.
+        scheduler: The address of a Dask scheduler, to run the fits on a cluster. Give this or `workers`.
+        time_limit: The number of seconds after which a region's fit is stopped.
         progress: Whether to show a progress bar.
-        **options: Those of `Model.fit`.
+        **options: Options for `Model.fit`.
 
     Returns:
         The table. A region's `status` says whether its fit ran and converged, its `verdict` is `Verdict.status`, and
-        its `message` gives the reasons. The estimates follow.
+            its `message` gives the reasons. The other columns include the estimates.
 
     Example:
         >>> table = lp.batch(model, "cases.csv", "results", by="canton", population="people")  # doctest: +SKIP
@@ -82,7 +88,7 @@ def batch(
 
     with open_store(out) as store:
         with show_progress("Fitting regions", len(regions.names), progress) as advance:
-            run = _Run(regions, sampler, bool(report), store, advance)
+            run = _Batch(regions, sampler, bool(report), store, advance)
             run.fit_all(runner)
         table = run.table()
         write_overview(table, model, store.root)
@@ -93,8 +99,11 @@ def batch(
     return table
 
 
-class _Run:
-    """Holds a row of the table for each region, and nothing else of it."""
+class _Batch:
+    """One run of a batch, which fits the regions that need it and collects the table.
+
+    It keeps only each region's row of the table. Fits go straight to the store, so they do not build up in memory.
+    """
 
     def __init__(self, regions: Regions, sampler: Sampler, report: bool, store: Store, advance: Advance) -> None:
         self._regions, self._sampler, self._report = regions, sampler, report
@@ -103,61 +112,74 @@ class _Run:
         self.skipped = 0
 
     def fit_all(self, runner: Runner) -> None:
+        """Fit every region that needs it, and store each result as it arrives."""
         tasks = self._tasks()
-        if (first := next(tasks, None)) is None:
+        first = next(tasks, None)
+        if first is None:
             return
-        _, model, observed, sampler, _ = first[1]
-        for outcome in runner.run(fit_region, chain([first], tasks), prepare=partial(sampler.warm_up, model, observed)):
-            self._take(outcome)
+        _key, (_name, model, observed, sampler, _report) = first
+        compile_model = partial(sampler.warm_up, model, observed)
+        for outcome in runner.run(fit_region, chain([first], tasks), prepare=compile_model):
+            self._store_outcome(outcome)
 
     def table(self) -> pd.DataFrame:
+        """Return the table of all regions, in the order of the data."""
         table = pd.DataFrame(self._rows.values(), pd.Index(self._rows, name="region"))
         table = table.reindex(columns=[*_COLUMNS, *table.columns.difference(_COLUMNS, sort=False)])
         return table.astype(dict.fromkeys(["population", "reported"], "Int64"))
 
     def _tasks(self) -> Iterator[tuple[tuple[str, str], tuple[Any, ...]]]:
-        """Those that need a fit, keyed by name and fingerprint. The other regions are settled on the way."""
+        """Yield the key and the arguments of `fit_region` for each region that needs a fit.
+
+        The key is the region's name and fingerprint. A region that cannot be read, has no cases or is finished already
+        gets its row of the table here, and no task.
+        """
         for name in self._regions.names:
             read = attempt(partial(self._regions.read, name))
-            row = self._rows[name] = {"message": "" if read.failure else " ".join(read.warnings)}
+            row: dict[str, Any] = {"message": "" if read.failure else " ".join(read.warnings)}
+            self._rows[name] = row
             if read.failure:
-                self._settle(name, {"status": "failed", "message": read.failure})
+                self._record(name, {"status": "failed", "message": read.failure})
                 continue
             model, observations = read.value
             described = observations.timeline.model
             counts = observations.counts[:, [not stream.is_real for stream in described.streams]]
             row.update(population=sum(described.population), reported=np.nansum(counts))
             if not np.nansum(np.abs(observations.counts)):
-                self._settle(name, {"status": "no cases", "message": "Every count is zero, so it was not fitted."})
+                self._record(name, {"status": "no cases", "message": "Every count is zero, so it was not fitted."})
                 continue
             arguments = model, observations.to_dataset(), self._sampler.named(f"region {name}"), self._report
-            mark = fingerprint(*arguments)
-            if finished := self._store.finished(name, mark):
+            digest = fingerprint(*arguments)
+            if finished := self._store.finished(name, digest):
                 self.skipped += 1
-                self._settle(name, finished)
+                self._record(name, finished)
             else:
-                yield (name, mark), (name, *arguments)
+                yield (name, digest), (name, *arguments)
 
-    def _take(self, outcome: Outcome) -> None:
-        name, mark = outcome.key
+    def _store_outcome(self, outcome: Outcome) -> None:
+        """Save the files that a worker returned and record its result, or else record its failure."""
+        name, digest = outcome.key
         if outcome.failure:
-            self._settle(name, {"status": "timed out" if outcome.timed_out else "failed", "message": outcome.failure})
+            self._record(name, {"status": "timed out" if outcome.timed_out else "failed", "message": outcome.failure})
             return
         row = outcome.value.row | {"message": _joined(outcome.value.row["message"], *outcome.warnings)}
         self._store.forget_overview()
-        self._store.keep(name, mark, Fitted(row, outcome.value.files))
-        self._settle(name, row)
+        self._store.keep(name, digest, Fitted(row, outcome.value.files))
+        self._record(name, row)
 
-    def _settle(self, name: str, ending: dict[str, Any]) -> None:
-        row, folder = self._rows[name], self._store.folder(name).relative_to(self._store.root).as_posix()
-        message = _joined(ending["message"], row["message"])
-        if ending["status"] in FITTED:
+    def _record(self, name: str, result: dict[str, Any]) -> None:
+        """Complete a region's row with its result, which has at least a status and a message."""
+        row = self._rows[name]
+        folder = self._store.folder(name).relative_to(self._store.root).as_posix()
+        message = _joined(result["message"], row["message"])
+        if result["status"] in FITTED:
             row["folder"] = folder
         elif self._store.has_files(name):
             message += f" The files in {folder} are from an earlier run."
-        row.update(ending, message=message)
+        row.update(result, message=message)
         self._advance()
 
 
 def _joined(*sentences: str) -> str:
+    """Join the sentences that are not empty."""
     return " ".join(filter(None, sentences))

@@ -1,7 +1,7 @@
-"""The output folder of a batch, which is also its memory.
+"""The output folder of a batch, which also records which regions are finished.
 
-A region's folder counts as finished only if its `result.json` has the right fingerprint, and the checksums of the files
-beside it. That file is written last, so a batch may be killed at any moment.
+A region counts as finished only if its `result.json` has the right fingerprint, and the right checksums for the files
+beside it. That file is written last, so a batch can be killed at any moment and then resumed.
 """
 
 from __future__ import annotations
@@ -26,13 +26,19 @@ TABLE, INDEX, _RECORD = "summary.csv", "index.html", "result.json"
 
 
 def folder_name(region: str) -> str:
-    """Plain lower-case letters and a hash, so that no name is a path, a device or, on any disk, another's twin."""
+    """Return a safe name for a region's folder: its letters and digits in lower case, and a hash of its full name.
+
+    The result is never a path or a Windows device name. The hash keeps apart regions that differ only in case, accents
+    or punctuation.
+    """
     letters = unicodedata.normalize("NFKD", region).encode("ascii", "ignore").decode().lower()
     readable = "-".join(re.findall(r"[a-z0-9]+", letters))[:40].rstrip("-") or "region"
     return f"{readable}-{_checksum(region.encode(errors='surrogatepass'))[:12]}"
 
 
 class Store:
+    """The folder of a batch, with a subfolder for each region. Get one from `open_store`."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
 
@@ -40,37 +46,45 @@ class Store:
         return self.root / "regions" / folder_name(region)
 
     def has_files(self, region: str) -> bool:
+        """Return whether the region's folder has any results, even if they are incomplete or out of date."""
         return any((self.folder(region) / name).exists() for name in FILES)
 
     def finished(self, region: str, fingerprint: str) -> dict[str, Any] | None:
-        """The region's row of the table, if its result is whole and is of the same model, data and settings."""
+        """Return the region's row of the table, or None unless its files are intact and match the fingerprint."""
         folder = self.folder(region)
         try:
             record = json.loads((folder / _RECORD).read_bytes())
             found = {name: _checksum((folder / name).read_bytes()) for name in FILES if (folder / name).exists()}
-            return dict(record["row"]) if (record["fingerprint"], record["files"]) == (fingerprint, found) else None
-        except (OSError, ValueError, KeyError, TypeError):
+            is_current = record["fingerprint"] == fingerprint and record["files"] == found
+            return dict(record["row"]) if is_current else None
+        except (OSError, ValueError, KeyError, TypeError):  # The record is missing or damaged.
             return None
 
     def keep(self, region: str, fingerprint: str, fitted: Fitted) -> None:
+        """Write a region's files, and then the record that marks it as finished."""
         folder = self.folder(region)
         checksums = {name: _checksum(content) for name, content in fitted.files.items()}
         record = {"region": region, "fingerprint": fingerprint, "files": checksums, "row": fitted.row}
-        # The old draws stay until the new ones replace them, but nothing that describes them may outlast them.
-        _remove(*(folder / name for name in (_RECORD, *FILES[1:])), *folder.glob(".lawpal-*"))
-        for name, content in (fitted.files | {_RECORD: json.dumps(record, indent=1).encode()}).items():
+        # An earlier fit stays until the new one replaces it. The files that describe it go first, so that they are
+        # never found beside the new fit. So do any temporary files that a killed run left behind.
+        _saved_fit, *descriptions = FILES
+        _remove(*(folder / name for name in (_RECORD, *descriptions)), *folder.glob(".lawpal-*"))
+        record_last = {**fitted.files, _RECORD: json.dumps(record, indent=1).encode()}
+        for name, content in record_last.items():
             with atomic_path(folder / name) as temporary:
                 temporary.write_bytes(content)
 
     def forget_overview(self) -> None:
-        """Before results change, so that a run that is killed leaves no table of results that are gone."""
+        """Remove the table and the index page, so that a killed run leaves none that describes replaced results."""
         _remove(self.root / TABLE, self.root / INDEX)
 
 
 @contextmanager
 def open_store(out: str | os.PathLike[str]) -> Iterator[Store]:
+    """Create or reopen the folder of a batch, and lock it against other batches for the length of the block."""
     root = writable_folder(out)
-    if not (root / "regions").exists() and (taken := [name for name in (TABLE, INDEX) if (root / name).exists()]):
+    taken = [name for name in (TABLE, INDEX) if (root / name).exists()]
+    if taken and not (root / "regions").exists():
         raise LawpalError(f"{out} is not the folder of a batch, and its {taken[0]} would be lost. Choose another.")
     writable_folder(root / "regions")
     try:

@@ -1,8 +1,9 @@
 """`calibrate`: simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman, 2018).
 
-If the truth is drawn from the prior and the counts from the model, the truth is just one more draw from the posterior.
-Its rank among the others is then uniform, and a 90% interval holds it nine times in ten. The counts come from the exact
-stochastic model, so any departure is the fault of the approximate likelihood or of the sampler.
+If the true parameters are drawn from the prior and the counts from the model, then the truth is distributed like any
+other draw from the posterior. So its rank among the draws is uniform, and a 90% interval contains it nine times in ten.
+The counts are simulated from the exact stochastic model, so any departure from that is caused by the approximate
+likelihood or by the sampler.
 """
 
 from __future__ import annotations
@@ -49,23 +50,24 @@ def calibrate(
     progress: bool = True,
     **options: Any,
 ) -> Calibration:
-    """Simulate epidemics from the exact model, fit each, and see whether the intervals hold the truth as they should.
+    """Simulate epidemics from the exact model, fit each, and count how often the intervals contain the true parameters.
 
     Args:
         model: The model to simulate from, and to fit.
-        periods: The length of each epidemic.
-        samples: How many epidemics.
-        seed: The same seed gives the same epidemics, whatever the likelihood, the sampler and the workers.
-        truth: Parameters to simulate with. By default each epidemic has its own, from the prior.
-        like: In place of `periods`: data whose dates, windows, gaps and covariates every epidemic is to have.
-        period_days: As in `Model.simulate`.
-        start: As in `Model.simulate`.
-        covariates: As in `Model.simulate`.
-        workers: How many fits at a time; by default, one for each core.
-        scheduler: In place of `workers`: the address of a Dask scheduler.
-        time_limit: The seconds after which a fit is stopped, and counted as failed.
+        periods: The number of periods in each epidemic.
+        samples: The number of epidemics.
+        seed: The same seed gives the same epidemics, whatever the likelihood, the sampler and the number of workers. By
+            default, a fresh one is drawn.
+        truth: The parameters to simulate every epidemic with. By default each has its own, drawn from the priors.
+        like: Data whose dates, windows, gaps and covariates every epidemic should have. Give this or `periods`.
+        period_days: The length of a period, as in `Model.simulate`.
+        start: The date of the first period, as in `Model.simulate`.
+        covariates: The values of the covariates, as in `Model.simulate`.
+        workers: The number of fits to run at a time; by default, one for each core.
+        scheduler: The address of a Dask scheduler, to run the fits on a cluster. Give this or `workers`.
+        time_limit: The number of seconds after which a fit is stopped, and counted as failed.
         progress: Whether to show a progress bar.
-        **options: Those of `Model.fit`, with two chains by default.
+        **options: Options for `Model.fit`. By default each fit has two chains.
 
     Returns:
         A `Calibration`, with each parameter's coverage and ranks.
@@ -80,7 +82,7 @@ def calibrate(
     sampler = Sampler.from_options(seed, {"chains": 2, **options}, local=scheduler is None)
     template = _template(model, like, periods=periods, period_days=period_days, start=start, covariates=covariates)
     if truth is not None:
-        read_params(template, truth, rng=generator(seed))
+        read_params(template, truth, rng=generator(seed))  # This raises any mistake once, and not in every worker.
 
     design = template.observations.to_dataset()
     tasks = ((n, (model, design, truth, sampler.named(f"replicate {n}"))) for n in range(1, samples + 1))
@@ -99,7 +101,10 @@ def calibrate(
 
 
 def _template(model: Model, like: Any, **timing: Any) -> Problem:
-    """A problem with a count, of any value, wherever one is to be simulated."""
+    """Return a problem that has a count wherever one is to be simulated. The values of those counts do not matter.
+
+    It is made from the data `like`, or else from `timing`, which holds the arguments that `Model.simulate` also takes.
+    """
     given = [name for name, value in timing.items() if value is not None]
     if like is not None and given:
         raise DataError(f"like: the data decide the dates and covariates, so leave out {', '.join(given)}.")

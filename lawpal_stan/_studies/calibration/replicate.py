@@ -1,4 +1,4 @@
-"""One replicate of a calibration: draw the truth, simulate an epidemic, fit it, and find the truth among the draws."""
+"""One replicate of a calibration: draw the truth, simulate an epidemic, fit it, and rank the truth among the draws."""
 
 from __future__ import annotations
 
@@ -22,19 +22,25 @@ from lawpal_stan._simulation.simulator import Simulator
 from lawpal_stan._studies.health import Health
 from lawpal_stan._studies.sampler import Sampler
 
-# A rank is uniform only among draws that are nearly independent, so it is taken among a few, evenly spaced.
+# A rank is uniform only among nearly independent draws, so the chains are thinned to this many. With 99 there are 100
+# possible ranks, and a fit that has about 100 effective draws has enough.
 _RANKED_DRAWS = 99
 
 
 @dataclass(frozen=True)
 class Replicate:
+    """What a worker sends back for one simulated epidemic."""
+
     reported: int  # the sum of the simulated counts
     health: Health
-    estimates: pd.DataFrame  # see `locate`
+    estimates: pd.DataFrame  # a row for each quantity, from `locate`
 
 
 def run_replicate(model: Model, design: xr.Dataset, truth: Mapping[str, Any] | None, sampler: Sampler) -> Replicate:
-    """`design` has a count wherever one is to be simulated. With no `truth`, it is drawn from the prior."""
+    """Simulate and fit one epidemic. This runs in a worker.
+
+    `design` has a count wherever one is to be simulated. If `truth` is None, it is drawn from the priors.
+    """
     template = Specification.of(model).problem(design)
     rng = generator(sampler.settings.seed, "epidemic")
     layout = template.layout
@@ -51,7 +57,10 @@ def run_replicate(model: Model, design: xr.Dataset, truth: Mapping[str, Any] | N
 
 
 def quantities(problem: Problem, values: Values) -> pd.DataFrame:
-    """A column for each estimated parameter other than an effect's deviates, and for each define that they decide."""
+    """Return a table of the quantities that a calibration checks, with a row for each set of values.
+
+    They are the estimated parameters, apart from the deviates of effects, and the defines that are computed from them.
+    """
     model, layout = problem.model, problem.layout
     theta, symbols = layout.pack(values), problem.symbols(values)
     table = pd.DataFrame(theta, columns=layout.labels)
@@ -60,20 +69,24 @@ def quantities(problem: Problem, values: Values) -> pd.DataFrame:
     for name, tree in model.derived.items():
         if not tree.symbols.isdisjoint(layout.slices):
             columns = np.broadcast_to(evaluate(tree, symbols), (len(theta), 1, model.n_strata))[:, 0].T
-            separate = tree.symbols & model.stratified
-            labels = [f"{name}[{stratum}]" for stratum in layout.coords["stratum"]] if separate else [name]
-            derived |= dict(zip(labels, columns, strict=False))
+            if tree.symbols & model.stratified:
+                labels = [f"{name}[{stratum}]" for stratum in layout.coords["stratum"]]
+                derived |= dict(zip(labels, columns, strict=True))
+            else:  # It is the same in every stratum.
+                derived[name] = columns[0]
     return pd.concat([table.drop(columns=deviates), pd.DataFrame(derived, index=table.index)], axis=1)
 
 
 def locate(truth: pd.Series, draws: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """For each quantity, its `truth`, the `mean` and `sd` of its draws, and two measures of where the truth lies.
+    """Return a table that says, for each quantity, where its true value lies among the draws.
 
-    `rank` is spread at random over its step, and over any ties, which makes it exactly uniform on (0, 1) if the draws
-    are from the posterior. `tail` is the share of all draws on the side of the truth that has fewer.
+    Beside the `truth` and the `mean` and `sd` of the draws, it has two columns. `rank` is the truth's rank as a share,
+    with ties broken at random and a uniform jitter added. That makes it exactly uniform on (0, 1) if the draws are from
+    the posterior. `tail` is the share of all draws that lie beyond the truth, on whichever side has fewer.
     """
     kept = min(_RANKED_DRAWS, len(draws))
-    few = draws.iloc[np.arange(kept) * len(draws) // kept]
-    rank = (few.lt(truth).sum() + rng.random(len(truth)) * (few.eq(truth).sum() + 1)) / (kept + 1)
+    thinned = draws.iloc[np.arange(kept) * len(draws) // kept]
+    below, tied = thinned.lt(truth).sum(), thinned.eq(truth).sum()
+    rank = (below + rng.random(len(truth)) * (tied + 1)) / (kept + 1)
     tail = np.minimum(draws.le(truth).mean(), draws.ge(truth).mean())
     return pd.DataFrame({"truth": truth, "mean": draws.mean(), "sd": draws.std(), "rank": rank, "tail": tail})

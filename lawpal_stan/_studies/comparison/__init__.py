@@ -1,1 +1,4 @@
-"""Comparing several fits to the same counts by their predictions."""
+"""Comparing fits to the same counts by how well they predict them.
+
+Start with `compare.py`, which builds the table and its conclusion. `criteria.py` computes the scores.
+"""

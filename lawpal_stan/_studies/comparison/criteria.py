@@ -1,8 +1,9 @@
 """Three estimates of how well a model predicts each period's counts, as log probabilities.
 
-All start from the filter's terms, log p(counts of period t | earlier counts, parameters), and differ in which posterior
-they average over. Leave-future-out (LFO) uses that of the earlier counts alone, so it is a true forecast. LOO takes
-period t's own term out of the full posterior, and WAIC approximates that.
+All three start from the filter's terms, log p(counts of period t | earlier counts, parameters). They differ in the
+posterior that they average the terms over. Leave-future-out cross-validation (LFO) uses the posterior given only the
+earlier counts, so it scores a true forecast. LOO uses the full posterior with period t's own term taken out, and WAIC
+is an approximation to LOO.
 """
 
 from __future__ import annotations
@@ -25,38 +26,48 @@ from lawpal_stan._problem.specification import Specification
 from lawpal_stan._studies.refit import refit
 from lawpal_stan._studies.sampler import Sampler
 
-_HIGHEST_VARIANCE = 0.4  # of a term over the posterior, for WAIC (Vehtari, Gelman and Gabry, 2017)
+# WAIC is unreliable if the posterior variance of a term is above this (Vehtari, Gelman and Gabry, 2017).
+_HIGHEST_VARIANCE = 0.4
 
 
 @dataclass(frozen=True)
 class Estimate:
-    elpd: Floats  # for each period that is scored
-    doubtful: int  # the periods whose diagnostic fails
-    fits: int = 0
-    unconverged: int = 0
+    """One model's score by one criterion."""
+
+    elpd: Floats  # the expected log predictive density of each period that is scored
+    doubtful: int  # the number of periods whose estimate is unreliable
+    fits: int = 0  # the number of fits that LFO made
+    unconverged: int = 0  # the number of those that did not converge
 
 
 def loo(terms: Floats) -> Estimate:
-    """From terms on (draw, period)."""
+    """Return the LOO score, by Pareto-smoothed importance sampling. `terms` is on (draw, period)."""
     log_weights, k = zip(*(smoothed(-term) for term in terms.T), strict=True)
-    return Estimate(logsumexp(log_weights + terms.T, axis=1), int(np.sum(np.array(k) > highest_k(len(terms)))))
+    unreliable = np.array(k) > highest_k(len(terms))
+    return Estimate(logsumexp(log_weights + terms.T, axis=1), int(unreliable.sum()))
 
 
 def waic(terms: Floats) -> Estimate:
+    """Return the WAIC score, on the scale of a log density. `terms` is on (draw, period)."""
     penalty = terms.var(axis=0, ddof=1)
-    return Estimate(logsumexp(terms, axis=0, b=1 / len(terms)) - penalty, int(np.sum(~(penalty <= _HIGHEST_VARIANCE))))
+    log_mean_density = logsumexp(terms, axis=0, b=1 / len(terms))
+    unreliable = np.isnan(penalty) | (penalty > _HIGHEST_VARIANCE)
+    return Estimate(log_mean_density - penalty, int(unreliable.sum()))
 
 
 def leave_future_out(
     model: Model, observed: xr.Dataset, periods: Ints, max_refits: int, sampler: Sampler, label: str | None
 ) -> Estimate:
-    """After Bürkner, Gabry and Vehtari (2020): reweight a fit by each new period, and refit when the weights fail.
+    """Return the LFO score of the given periods, by the method of Bürkner, Gabry and Vehtari (2020).
 
-    With a `label`, it shows its progress.
+    The model is fitted to the counts before the first of them. For each later period, the draws are given importance
+    weights for the counts since that fit. When the Pareto k says that the weights are unreliable, it is fitted again.
+
+    This runs in a worker. It shows a progress bar only if it is given a `label` for one.
     """
     problem = Specification.of(model).problem(observed)
     elpd, unconverged, doubtful = np.empty(len(periods)), 0, 0
-    fitted_at: list[int] = []
+    fitted_at: list[int] = []  # the positions in `periods` at which a fit was made
     terms: Floats = np.empty((0, 0))
     with progress(label or "", len(periods), label is not None) as advance:
         for at, period in enumerate(periods):
@@ -65,7 +76,8 @@ def leave_future_out(
             failed = not fitted_at or k > highest_k(len(terms))
             if failed and _may_refit(at, fitted_at, len(periods), max_refits):
                 terms, converged = _terms_given_past(problem, int(period), sampler.named(f"before period {period}"))
-                log_weights, failed = np.full(len(terms), -np.log(len(terms))), False
+                log_weights = np.full(len(terms), -np.log(len(terms)))  # The draws of a new fit have equal weights.
+                failed = False
                 fitted_at.append(at)
                 unconverged += not converged
             elpd[at] = logsumexp(log_weights + terms[:, period])
@@ -75,15 +87,24 @@ def leave_future_out(
 
 
 def _may_refit(at: int, fitted_at: list[int], n_periods: int, max_refits: int) -> bool:
-    """The first half of the refits come whenever they are needed. The rest are spaced so as to last to the end."""
+    """Return whether the budget of refits allows one at this position.
+
+    The first half of the budget is spent whenever a refit is needed. The rest is spaced out to last until the end.
+    """
     if len(fitted_at) <= max_refits // 2:
         return True
-    left = max_refits + 1 - len(fitted_at)
-    return left > 0 and at - fitted_at[-1] >= (n_periods - fitted_at[-1]) // (left + 1)
+    refits_left = max_refits + 1 - len(fitted_at)  # The first fit is not a refit.
+    if refits_left <= 0:
+        return False
+    even_spacing = (n_periods - fitted_at[-1]) // (refits_left + 1)
+    return at - fitted_at[-1] >= even_spacing
 
 
 def _terms_given_past(problem: Problem, period: int, sampler: Sampler) -> tuple[Floats, bool]:
-    """The terms of every period, under a fit to those before `period`. Later effects come from their prior."""
+    """Fit to the periods before `period`, and return the terms of all periods under that fit, and whether it converged.
+
+    The fit says nothing about the deviates of effects after that period, so those are drawn from their prior.
+    """
     past = problem.resized(period)
     theta, converged = refit(past, sampler)
     values = problem.continued(past.layout.unpack(theta), generator(sampler.settings.seed, "later effects"))
