@@ -18,7 +18,11 @@ from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_option
 from lawpal_stan._cli.side_files import save_figure
 from lawpal_stan.output import say, writable_folder, write_csv
 
-_ORIGIN = "The last period that a fit sees or, for a table with as_of, the day of the forecast. Repeatable."
+_ORIGIN = (
+    "An origin to forecast from: the last period that its fit sees. For a table with a column as_of, it is the day on "
+    "which the forecast is made. Repeatable."
+)
+_KNOWN_COVARIATES = "Let forecasts see later values of the covariates. Use it if they are known in advance."
 
 
 def _option(metavar: str, meaning: str) -> Any:
@@ -32,24 +36,29 @@ def backtest(
     data: CountFile,
     sampling: SamplerOptions,
     reading: CountOptions,
-    horizon: Annotated[int | None, _option("N", "The periods to forecast.  [default: two weeks]")] = None,
+    horizon: Annotated[int | None, _option("N", "How many periods to forecast.  [default: two weeks]")] = None,
     origins: Annotated[int | None, _option("N", "How many origins to choose.  [default: 10]")] = None,
     origin: Annotated[list[str] | None, _option("DATE", _ORIGIN)] = None,
-    refit_every: Annotated[int, _option("N", "Fit at one origin in N, and update that fit at the others.")] = 1,
-    known_covariates: Annotated[
-        bool, typer.Option("--known-covariates", help="Let forecasts see later covariates, as suits holidays.")
-    ] = False,
-    samples: Annotated[int | None, _option("N", "The paths in each forecast.")] = None,
+    refit_every: Annotated[int, _option("N", "Fit at every Nth origin, and update that fit at those between.")] = 1,
+    known_covariates: Annotated[bool, typer.Option("--known-covariates", help=_KNOWN_COVARIATES)] = False,
+    samples: Annotated[int | None, _option("N", "How many paths to simulate in each forecast.")] = None,
     out: Annotated[Path, _option("DIR", "The folder for the scores and their figure.")] = Path("lawpal-backtest"),
     population: Population = None,
     likelihood: Likelihood = None,
     strata_column: StrataColumn = None,
     chains: Annotated[int, _option("N", "The number of chains in each fit.")] = 2,
-    workers: Annotated[int | None, _option("N", "Fits at a time.  [default: one a core]")] = None,
-    scheduler: Annotated[str | None, _option("ADDRESS", "Run on this Dask cluster.")] = None,
-    time_limit: Annotated[float | None, _option("SECONDS", "Stop a fit after so long.")] = None,
+    workers: Annotated[
+        int | None, _option("N", "How many fits to run at a time.  [default: one for each core]")
+    ] = None,
+    scheduler: Annotated[str | None, _option("ADDRESS", "Run the fits on the Dask cluster at this address.")] = None,
+    time_limit: Annotated[float | None, _option("SECONDS", "Stop any fit that takes longer than this.")] = None,
 ) -> None:
-    """Score a model's forecasts from earlier dates. With a column as_of, each sees only what had been published."""
+    """Score a model's forecasts from earlier dates.
+
+    Each of those dates is an origin. The model is fitted to the counts up to each origin, and its forecasts are scored
+    beside those of two simple baselines. If DATA has a column as_of, each origin sees only what had been published by
+    then.
+    """
     if origin and origins is not None:
         raise lp.LawpalError("--origins chooses the origins, and --origin names them. Leave one out.")
     chosen, folder = load_model(model, population, likelihood), writable_folder(out)
@@ -77,8 +86,8 @@ def backtest(
 
 
 def _counts(model: lp.Model, data: str, reading: CountOptions, strata_column: str | None) -> Any:
-    """Vintages, if the table has several."""
-    with _repeatable(data) as source:
+    """Read the data as vintages if the table has more than one, and otherwise as plain counts."""
+    with _rereadable(data) as source:
         try:
             vintages = vintages_for(model, source, reading, strata_column)
         except lp.DataError as error:
@@ -92,8 +101,8 @@ def _counts(model: lp.Model, data: str, reading: CountOptions, strata_column: st
 
 
 @contextmanager
-def _repeatable(data: str) -> Iterator[str]:
-    """Standard input can be read only once, so it is copied to a file."""
+def _rereadable(data: str) -> Iterator[str]:
+    """Give a path that can be read twice. Standard input cannot be, so it is copied to a temporary file."""
     if data != "-":
         yield data
         return

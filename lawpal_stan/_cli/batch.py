@@ -11,7 +11,9 @@ from lawpal_stan._cli.inputs import Likelihood, ModelName, StrataColumn, load_mo
 from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_options
 from lawpal_stan.output import say
 
-_ANY_POPULATION = 10**9  # lets a ready-made model be built, until each region gives it its own
+# A ready-made model cannot be built without a population. This one stands in until each region's own replaces it.
+_ANY_POPULATION = 10**9
+_MOST_FAILURES_PRINTED = 10  # The index page lists them all.
 
 
 @with_count_options
@@ -24,26 +26,36 @@ def batch(
     reading: CountOptions,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for all results.")] = Path("lawpal-batch"),
     population: Annotated[
-        str | None, typer.Option(metavar="COLUMN|N", help="The column of each region's population, or one for all.")
+        str | None,
+        typer.Option(metavar="COLUMN|N", help="The column that holds each region's population, or one number for all."),
     ] = None,
     likelihood: Likelihood = None,
     strata_column: StrataColumn = None,
-    workers: Annotated[int | None, typer.Option(metavar="N", help="Fits at a time.  [default: one a core]")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
-    time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop a region after so long.")] = None,
-    no_report: Annotated[bool, typer.Option("--no-report", help="Write no report for each region.")] = False,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="How many fits to run at a time.  [default: one for each core]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the fits on the Dask cluster at this address.")
+    ] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Stop any fit that takes longer than this.")
+    ] = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Do not write the regions' reports.")] = False,
     seed: Annotated[
-        int | None, typer.Option(metavar="N", help="With a region's name, it decides the draws.  [default: 0]")
+        int | None, typer.Option(metavar="N", help="The same seed gives each region the same draws.  [default: 0]")
     ] = None,
 ) -> None:
-    """Fit a model to each region, skipping those that are finished. Exits with 1 if any failed or timed out."""
-    number = population.replace("_", "") if population else ""
+    """Fit a model to each region of a file.
+
+    To resume a batch that was stopped, run the same command again: regions that are finished are skipped. The exit
+    status is 1 if any region failed or timed out.
+    """
     table = lp.batch(
         load_model(model, likelihood=likelihood, usual_population=_ANY_POPULATION if population else 0),
         data,
         out,
         by=by,
-        population=int(number) if number.isdecimal() else population or None,
+        population=_number_or_column(population),
         reading=reading | ({"by": strata_column} if strata_column else {}),
         seed=seed,
         report=not no_report,
@@ -53,9 +65,10 @@ def batch(
         **sampling,
     )
     unfinished = table[table["status"].isin(["failed", "timed out"])]
-    for region, message in unfinished["message"].head(10).items():
+    for region, message in unfinished["message"].head(_MOST_FAILURES_PRINTED).items():
         say(f"{region}: {message}")
     say(f"Wrote {out / 'summary.csv'} and {out / 'index.html'}")
+    # A region that was not fitted has no verdict, so its status is shown instead.
     outcomes = table.assign(verdict=table["verdict"].where(table["verdict"].notna(), table["status"]))
     means = [column for column in table if column.endswith(" mean")]
     shown = outcomes[["verdict", *means]].rename(columns=lambda column: column.removesuffix(" mean"), index=_printable)
@@ -64,5 +77,14 @@ def batch(
         raise typer.Exit(1)
 
 
+def _number_or_column(population: str | None) -> int | str | None:
+    """Read --population as a number if it is one, such as 80_000, and otherwise as the name of a column."""
+    if not population:
+        return None
+    digits = population.replace("_", "")
+    return int(digits) if digits.isdecimal() else population
+
+
 def _printable(name: str) -> str:
+    """Replace the characters of a region's name that could send codes to the terminal."""
     return "".join(character if character.isprintable() else "?" for character in name)

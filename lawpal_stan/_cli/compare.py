@@ -10,8 +10,8 @@ from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_option
 from lawpal_stan._cli.side_files import check_spares
 from lawpal_stan.output import writable_folder, write_csv
 
-_CRITERION = "Use only this criterion. Repeatable. Only lfo refits, with the sampler's options."
-_TRAINING = "LFO scores all but the first N periods with counts.  [default: a quarter]"
+_CRITERION = "A criterion to use. Repeat it for several, of which the first decides.  [default: all three]"
+_TRAINING = "How many periods with counts LFO learns from before it starts to score.  [default: a quarter]"
 
 
 @with_sampler_options
@@ -20,17 +20,23 @@ def compare(
     sampling: SamplerOptions,
     criterion: Annotated[list[str] | None, typer.Option(metavar="lfo|loo|waic", help=_CRITERION)] = None,
     training: Annotated[int | None, typer.Option(metavar="N", help=_TRAINING)] = None,
-    max_refits: Annotated[int, typer.Option(metavar="N", help="The most refits of each model.")] = 40,
+    max_refits: Annotated[int, typer.Option(metavar="N", help="The most refits that LFO may make of each model.")] = 40,
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="The same seed gives the same refits.  [default: 0]")
     ] = None,
     chains: Annotated[int, typer.Option(metavar="N", help="The number of chains in a refit.")] = 2,
     workers: Annotated[int | None, typer.Option(metavar="N", help="How many models to refit at a time.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Refit on this Dask cluster.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the refits on the Dask cluster at this address.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table here, as CSV.")] = None,
 ) -> None:
-    """Compare fits by leave-future-out cross-validation, PSIS-LOO and WAIC. Higher is better."""
-    if len(set(fits)) < max(len(fits), 2):
+    """Compare saved fits by how well they predict their counts.
+
+    The criteria are leave-future-out cross-validation (LFO), PSIS-LOO and WAIC, and a higher score is better. Only LFO
+    refits the models, so the sampler's flags apply only to it.
+    """
+    if len(fits) < 2 or len(set(fits)) < len(fits):
         raise lp.LawpalError("Give two or more different fits to compare.")
     check_spares(out, *fits)
     if out:

@@ -6,7 +6,10 @@ import lawpal_stan as lp
 
 
 def doctor() -> None:
-    """Say what is installed, whether it works, and what to do. Exits with 1 if something is broken."""
+    """Check the installation, and say how to repair any fault.
+
+    The exit status is 1 if something is broken.
+    """
     checkup = lp.doctor()
     print(checkup)
     if not checkup.ok:

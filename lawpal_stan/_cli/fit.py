@@ -16,10 +16,15 @@ from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_option
 from lawpal_stan.output import say, writable_folder, write_csv
 
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for fit.nc, summary.csv and report.html.")]
-AuditFlag = Annotated[bool, typer.Option("--audit", help="Check the fit against the exact likelihood.")]
+AuditFlag = Annotated[
+    bool, typer.Option("--audit", help="Check the fit against the exact likelihood, with a particle filter.")
+]
 
-_LEAVE_OUT = "Treat a count as missing: a date or a period's number, or DATE:STREAM[STRATUM]. Repeatable."
-_MOST_PRINTED = 100  # rows of the summary
+_LEAVE_OUT = (
+    "Treat counts as missing. Give a date or a period's number for all of its counts, or DATE:STREAM[STRATUM] for one. "
+    "Repeatable."
+)
+_MOST_PRINTED = 100  # The most rows of the summary to print. The CSV file has them all.
 _RESULTS = ("fit.nc", "summary.csv", "report.html")
 
 
@@ -38,7 +43,10 @@ def fit(
     audit: AuditFlag = False,
     title: Annotated[str | None, typer.Option(metavar="TEXT", help="The report's title.")] = None,
 ) -> None:
-    """Fit a model to counts, print the verdict and the summary, and write a report."""
+    """Fit a model to counts, and write a report.
+
+    The verdict and the summary are printed, and the fit is saved for other commands to use.
+    """
     chosen = load_model(model, population, likelihood)
     counts = read_for(chosen, data, reading, strata_column)
     fit_and_write(chosen, counts, out, {**sampling, "leave_out": leave_out or ()}, audit, title)
@@ -47,18 +55,22 @@ def fit(
 def fit_and_write(
     model: lp.Model, counts: Any, out: Path, sampling: SamplerOptions, audit: bool, title: str | None = None
 ) -> None:
-    """Whatever can be refused is refused before sampling, and the draws are saved before anything else is tried."""
+    """Fit the model, write the fit, its summary and its report into the folder `out`, and print the summary.
+
+    Sampling may take hours. So every check comes before it, and the draws are saved before anything else can fail.
+    """
     if audit and sampling.get("method") == "particle":
         raise lp.LawpalError("--audit: --method particle is exact, so there is nothing to audit. Leave one out.")
     folder = writable_folder(out)
-    saved, table, report = paths = [folder / name for name in _RESULTS]
+    paths = [folder / name for name in _RESULTS]
+    saved, table, report = paths
     for path in paths:
         if path.is_dir():
             raise lp.LawpalError(f"Cannot write {path}: a folder has that name. Choose another --out.")
 
     fit = model.fit(counts, **sampling)
     _save(fit, saved)
-    for stale in (table, report):  # If a later step fails, these must not pass for results of the new fit.
+    for stale in (table, report):  # If a later step fails, an older fit's files must not be taken for this one's.
         stale.unlink(missing_ok=True)
     summary = fit.summary()
     write_csv(summary.assign(likelihood=fit.likelihood).rename_axis(index="parameter", columns=None), table)
@@ -70,24 +82,25 @@ def fit_and_write(
             fit.report(report, title=title, audit=checked)
     finally:
         say(f"Wrote {', '.join(str(path) for path in paths if path.exists())}")
-        # Last, so that a closed pipe costs no file.
+        # This comes last, so that every file is written even if standard output has been closed.
         print(summary.to_string(float_format="{:.4g}".format, max_rows=_MOST_PRINTED), flush=True)
     if interrupted:
         raise typer.Exit(130)
 
 
 def _save(fit: lp.Fit, path: Path) -> None:
-    """If the folder has become full or gone away during a long run, try the system's temporary one."""
+    """Save the fit. If that fails, as when the disk has filled up, save it as a temporary file and say where."""
     try:
         fit.save(path)
     except lp.LawpalError as error:
-        handle, refuge = tempfile.mkstemp(prefix="lawpal-", suffix=".nc")
+        handle, fallback = tempfile.mkstemp(prefix="lawpal-", suffix=".nc")
         os.close(handle)
-        fit.save(refuge)
-        raise lp.LawpalError(f"{error} The draws are safe in {refuge}.") from error
+        fit.save(fallback)
+        raise lp.LawpalError(f"{error} The draws are safe in {fallback}.") from error
 
 
 def _audited(fit: lp.Fit, progress: bool) -> lp.Audit:
+    """Run the audit, print its result, and return it."""
     audit = fit.audit(progress=progress)
     say(audit)
     return audit

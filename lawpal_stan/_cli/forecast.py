@@ -22,34 +22,53 @@ def _option(metavar: str, meaning: str) -> Any:
 
 def forecast(
     fit: Annotated[Path, typer.Argument(metavar="FIT", help="The fit.nc that lawpal fit wrote.")],
-    periods: Annotated[int, _option("N", "How many periods to run on after the last count.")] = 14,
-    of: Annotated[str | None, _option("NAME", "The stream, compartment or flow for the peak, chance and plot.")] = None,
-    threshold: Annotated[float | None, _option("COUNT", "Say how likely it is to be passed.")] = None,
-    hub: Annotated[str | None, _option("LOCATION", "Write a forecast hub's table, with this location.")] = None,
+    periods: Annotated[int, _option("N", "How many periods to forecast after the last count.")] = 14,
+    of: Annotated[
+        str | None, _option("NAME", "The stream, compartment or flow to use for the peak, --threshold and --plot.")
+    ] = None,
+    threshold: Annotated[
+        float | None, _option("COUNT", "Also print the chance that the forecast goes above this.")
+    ] = None,
+    hub: Annotated[
+        str | None, _option("LOCATION", "Write the table in a forecast hub's format, for this location.")
+    ] = None,
     tasks: Annotated[Path | None, _option("FILE", "A hub's tasks.json. Write a table that follows its rules.")] = None,
     target: Annotated[
-        list[str] | None, _option("[STREAM=]NAME", "The hub's name for a stream, by default the first. Repeatable.")
+        list[str] | None,
+        _option("[STREAM=]NAME", "The hub's name for a stream, which is the first unless you name it. Repeatable."),
     ] = None,
-    task_id: Annotated[list[str] | None, _option("COLUMN=VALUE", "With --tasks: any other column. Repeatable.")] = None,
+    task_id: Annotated[
+        list[str] | None,
+        _option("COLUMN=VALUE", "With --tasks: the value of another column that the hub needs. Repeatable."),
+    ] = None,
     model_id: Annotated[
-        str | None, _option("TEAM-MODEL", "Name the hub's file, and put it in model-output under the folder --out.")
+        str | None,
+        _option(
+            "TEAM-MODEL", "Your model's name at the hub. The file then goes in model-output, under the folder --out."
+        ),
     ] = None,
     weekly: Annotated[
         bool, typer.Option("--weekly", help="With --hub: add days up into Sunday-Saturday weeks.")
     ] = False,
-    reference_date: Annotated[str | None, _option("DATE", "The hub's round, which horizons count from.")] = None,
-    change: Annotated[
-        list[str] | None, _option("NAME=VALUE", "A scenario, such as 'beta=0.7*beta'. Repeatable.")
+    reference_date: Annotated[
+        str | None, _option("DATE", "The date of the hub's round, from which horizons are counted.")
     ] = None,
-    start: Annotated[str | None, _option("DATE", "When the changes begin.  [default: after the data]")] = None,
-    end: Annotated[str | None, _option("DATE", "The last day of the changes.")] = None,
+    change: Annotated[
+        list[str] | None, _option("NAME=VALUE", "A change to the model, such as 'beta=0.7*beta'. Repeatable.")
+    ] = None,
+    start: Annotated[str | None, _option("DATE", "The first day of the changes.  [default: after the data]")] = None,
+    end: Annotated[str | None, _option("DATE", "The last day of the changes.  [default: they never end]")] = None,
     covariates: Annotated[Path | None, _option("FILE", "A CSV file of the covariates' later values.")] = None,
-    samples: Annotated[int | None, _option("N", "The number of paths.")] = None,
+    samples: Annotated[int | None, _option("N", "How many paths to simulate.")] = None,
     seed: Annotated[int | None, _option("N", "The same seed gives the same paths.  [default: the fit's]")] = None,
     out: Annotated[Path | None, _option("FILE", "Write the CSV here instead of printing it.")] = None,
     plot: Annotated[Path | None, _option("FILE", "Also draw a fan chart, as .png, .svg or .pdf.")] = None,
 ) -> None:
-    """Forecast from a saved fit, and print quantiles as CSV. With --change, print what the change would do."""
+    """Forecast from a saved fit.
+
+    The quantiles are printed as CSV. With --change, the table shows what difference that change would make. With --hub
+    or --tasks, it has the format of a forecast hub.
+    """
     for_hub = hub is not None or tasks is not None
     if not for_hub and (weekly or reference_date or target or task_id or model_id):
         raise lp.LawpalError(
@@ -59,7 +78,8 @@ def forecast(
     if not change and (start or end):
         raise lp.LawpalError("--start and --end say when a change holds. Add --change NAME=VALUE.")
     check_spares(out, fit)
-    changes, task_ids = _assignments("--change", change, "beta=0.7*beta"), _assignments("--task-id", task_id, "age=65+")
+    changes = _assignments("--change", change, example="beta=0.7*beta")
+    task_ids = _assignments("--task-id", task_id, example="age=65+")
     if plot:
         check_figure_path(plot)
     options: dict[str, Any] = {
@@ -69,7 +89,9 @@ def forecast(
     }
     fitted = lp.load(fit)
     if change:
-        paths = fitted.scenario(changes, start=_when(start), end=_when(end), periods=periods, **options)
+        paths = fitted.scenario(
+            changes, start=_date_or_period(start), end=_date_or_period(end), periods=periods, **options
+        )
         arms = {f"{arm.capitalize()}: ": paths.sel(arm=arm) for arm in paths.indexes["arm"]}
     else:
         paths = fitted.forecast(periods, **options)
@@ -78,12 +100,14 @@ def forecast(
     for label, arm in arms.items():
         say(label + _outlook(arm, of, threshold))
     if for_hub:
-        named = [text if "=" in text else f"{next(iter(fitted.model.streams))}={text}" for text in target or ()]
+        first_stream = next(iter(fitted.model.streams))
+        named = [text if "=" in text else f"{first_stream}={text}" for text in target or ()]
+        submitted = list(arms.values())[-1]  # Of a scenario, this is the arm that has the changes.
         table = lp.forecasts.hub_table(
-            [*arms.values()][-1],
+            submitted,
             hub,
             tasks=tasks,
-            targets=_assignments("--target", named, "cases=wk inc flu hosp"),
+            targets=_assignments("--target", named, example="cases=wk inc flu hosp"),
             reference_date=reference_date,
             weekly=weekly,
             task_ids=task_ids,
@@ -95,11 +119,12 @@ def forecast(
     if model_id:
         say(f"Wrote {lp.forecasts.write_submission(table, out or Path(), model_id)}.")
     else:
-        write_csv(table, out or sys.stdout, index=not for_hub, na_rep="NA" * for_hub)
-    sys.stdout.flush()  # Lets Typer see a closed pipe.
+        write_csv(table, out or sys.stdout, index=not for_hub, na_rep="NA" if for_hub else "")
+    sys.stdout.flush()  # If the pipe has been closed, Typer then exits quietly.
 
 
 def _assignments(flag: str, texts: list[str] | None, example: str) -> dict[str, str]:
+    """Read the NAME=VALUE texts of a repeated flag into a dict. The `example` is for the error message."""
     values: dict[str, str] = {}
     for text in texts or ():
         name, equals, value = (part.strip() for part in text.partition("="))
@@ -109,12 +134,13 @@ def _assignments(flag: str, texts: list[str] | None, example: str) -> dict[str, 
     return values
 
 
-def _when(text: str | None) -> str | int | None:
-    """Counts without dates have numbered periods."""
+def _date_or_period(text: str | None) -> str | int | None:
+    """Read a whole number as the number of a period, for counts that have no dates. Leave other text as a date."""
     return int(text) if text and text.removeprefix("-").isdecimal() else text
 
 
 def _outlook(paths: xr.Dataset, of: str | None, threshold: float | None) -> str:
+    """Describe the forecast's peak and, if there is a threshold, how many paths go above it."""
     peak = lp.forecasts.peak(paths, of)
     if threshold is None:
         return str(peak)

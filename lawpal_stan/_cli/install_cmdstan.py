@@ -1,4 +1,4 @@
-"""`lawpal install-cmdstan`: get the compiled engine."""
+"""`lawpal install-cmdstan`: install CmdStan, which is the faster of the two engines."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +9,12 @@ import lawpal_stan as lp
 
 
 def install_cmdstan(
-    folder: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to put it.  [default: ~/.cmdstan]")] = None,
+    folder: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder to install it in.  [default: ~/.cmdstan]")
+    ] = None,
 ) -> None:
-    """Download and build CmdStan, unless it is there already, and print its path."""
+    """Download and build CmdStan, and print its path.
+
+    If it is installed already, it is not built again.
+    """
     print(lp.install_cmdstan(folder))

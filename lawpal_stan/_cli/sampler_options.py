@@ -1,8 +1,10 @@
-"""The options of `Model.fit` as flags.
+"""The options of `Model.fit` as flags, for every command that fits a model.
 
-@with_sampler_options
-def fit(model: ModelName, sampling: SamplerOptions) -> None:
-    load_model(model).fit(counts, **sampling)
+A command takes them like this:
+
+    @with_sampler_options
+    def fit(model: ModelName, sampling: SamplerOptions) -> None:
+        load_model(model).fit(counts, **sampling)
 """
 
 from typing import Any
@@ -15,28 +17,40 @@ _WHOLE = int | None
 _FLAGS = (
     flag("seed", _WHOLE, "N", "The same seed gives the same draws.  [default: a fresh one, which is recorded]"),
     flag("chains", _WHOLE, "N", "The number of chains.  [default: 4]"),
-    flag("draws", _WHOLE, "N", "The draws to keep from each chain."),
-    flag("warmup", _WHOLE, "N", "The iterations that each chain spends adapting."),
+    flag("draws", _WHOLE, "N", "How many draws to keep from each chain."),
+    flag("warmup", _WHOLE, "N", "How many iterations each chain spends adapting."),
     flag(
         "method",
         str | None,
         "nuts|metropolis|particle|laplace",
-        "Particle is exact; laplace is quick.  [default: nuts]",
+        "How to draw from the posterior. particle gives the exact one, and laplace a quick approximation.  "
+        "[default: nuts]",
     ),
-    flag("engine", str | None, "auto|cmdstan|embedded", "What runs Stan.  [default: auto]"),
-    flag("target_acceptance", float | None, "SHARE", "Nearer to 1 gives smaller steps, and fewer divergences."),
+    flag(
+        "engine",
+        str | None,
+        "auto|cmdstan|embedded",
+        "What runs Stan. auto uses CmdStan if it is installed.  [default: auto]",
+    ),
+    flag(
+        "target_acceptance",
+        float | None,
+        "SHARE",
+        "The acceptance rate that NUTS aims for. Nearer to 1 gives fewer divergences.  [default: 0.95]",
+    ),
     flag("particles", _WHOLE, "N", "The number of particles, for --method particle."),
-    flag("no_native", bool, None, "Compile plain Stan, and do not load the model's machine code."),
+    flag("no_native", bool, None, "Make CmdStan compile the plain Stan program, and not call generated machine code."),
     flag("quiet", bool, None, "Show no progress."),
 )
 
 
 def with_sampler_options(command: Command) -> Command:
-    """Replace a command's parameter `sampling` with the sampler's flags; it receives those that were given."""
+    """Replace a command's parameter `sampling` with the sampler's flags. It then receives those given, as a dict."""
     return with_flags(command, "sampling", _FLAGS, _as_keywords)
 
 
 def _as_keywords(given: dict[str, Any]) -> SamplerOptions:
+    """Turn the flags that switch something off into the keywords that `Model.fit` takes."""
     for switch, keyword in (("no_native", "native"), ("quiet", "progress")):
         if given.pop(switch, False):
             given[keyword] = False

@@ -30,7 +30,9 @@ def simulate(
         typer.Option(metavar="NAME=VALUE", help="A parameter's value, such as beta=0.5 or beta=0.4,0.6. Repeatable."),
     ] = None,
     params: Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file with lines like beta = 0.5.")] = None,
-    samples: Annotated[int | None, typer.Option(metavar="N", help="How many epidemics.  [default: 1]")] = None,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="How many epidemics to simulate.  [default: 1]")
+    ] = None,
     replicates: Annotated[int | None, typer.Option(hidden=True)] = None,  # an older name for --samples
     seed: Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same epidemics.")] = None,
     population: Population = None,
@@ -41,32 +43,35 @@ def simulate(
     strata_column: StrataColumn = None,
     hidden: Annotated[bool, typer.Option("--hidden", help="Add a column for each compartment.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the CSV here instead of printing it.")] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also plot the epidemics, as .png, .svg or .pdf.")
+    ] = None,
 ) -> None:
     """Simulate epidemics, and print their counts as CSV."""
     if plot:
         check_figure_path(plot)
     chosen = load_model(model, population)
-    values = _values_in(params) | dict(map(_assignment, param or ()))
+    values = _values_in(params) | dict(_assignment(text) for text in param or ())
     used_seed = secrets.randbelow(2**31) if seed is None else seed
     given = covariate_tables(covariates, covariates_first_date, strata_column)
     days: Any = int(period_days) if period_days and period_days.removeprefix("-").isdecimal() else period_days
-    how_many = {
-        name: number for name, number in (("samples", samples), ("replicates", replicates)) if number is not None
-    }
+    spellings = {"samples": samples, "replicates": replicates}  # `Model.simulate` takes either, and refuses both.
+    how_many = {name: number for name, number in spellings.items() if number is not None}
     simulated = chosen.simulate(
         values, periods, **how_many, seed=used_seed, period_days=days, start=start, covariates=given
     )
     if seed is None:
         say(f"To get this simulation again, add --seed {used_seed}.")
-    table = _table(chosen, simulated, hidden, monthly=days == "month")
+    compartments = chosen.compartments if hidden else ()
+    table = _table(chosen, simulated, compartments, monthly=days == "month")
     write_csv(table, out or sys.stdout, float_format="%.15g")
     if plot:
-        save_figure(lp.plots.simulation(simulated, [*chosen.streams, *chosen.compartments * hidden]), plot)
-    sys.stdout.flush()  # Lets Typer see a closed pipe.
+        save_figure(lp.plots.simulation(simulated, [*chosen.streams, *compartments]), plot)
+    sys.stdout.flush()  # If the pipe has been closed, Typer then exits quietly.
 
 
 def _values_in(path: Path | None) -> dict[str, Any]:
+    """Read the parameters' values from the TOML file of --params, if there is one."""
     try:
         return {} if path is None else tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
@@ -74,28 +79,36 @@ def _values_in(path: Path | None) -> dict[str, Any]:
 
 
 def _assignment(text: str) -> tuple[str, Any]:
+    """Read one --param. Its value is a number, numbers with commas between them, or a JSON list such as a matrix."""
     name, _, value = text.partition("=")
     try:
-        numbers = json.loads(value) if "[" in value else [float(part) for part in value.split(",")]
+        if "[" in value:
+            return name.strip(), json.loads(value)
+        numbers = [float(part) for part in value.split(",")]
     except ValueError:
         raise lp.ModelError(f'--param takes NAME=VALUE, as in --param beta=0.5, but got "{text}".') from None
-    return name.strip(), numbers[0] if "[" not in value and len(numbers) == 1 else numbers
+    return name.strip(), numbers[0] if len(numbers) == 1 else numbers
 
 
-def _table(model: lp.Model, simulated: xr.Dataset, hidden: bool, monthly: bool) -> pd.DataFrame:
-    """A row for each replicate and period, and a column for each stream and covariate, by stratum: `cases[young]`."""
+def _table(model: lp.Model, simulated: xr.Dataset, compartments: tuple[str, ...], monthly: bool) -> pd.DataFrame:
+    """Lay out a simulation as a table, with a row for each replicate and period.
+
+    There is a column for each stream and covariate, and for each of the given compartments. With strata there is one
+    for each stratum, with a name such as `cases[young]`.
+    """
     import pandas as pd
 
     time = simulated.indexes["time"]
     dated = isinstance(time, pd.DatetimeIndex)
-    days = int(simulated[f"{next(iter(model.streams))}_days"].attrs["period_days"])
+    first_stream = next(iter(model.streams))
+    days = int(simulated[f"{first_stream}_days"].attrs["period_days"])
     if days > 1 and not dated:
         say(f"Numbered periods do not show their length, so fit these with --period-days {days}, or give a --start.")
     series = {column: _at_window_starts(model, simulated, name, days) for name, column in model.streams.items()}
-    for name in _plain_covariates(model, simulated):  # by day, so each row gets that of its first day
+    for name in _plain_covariates(model, simulated):  # These are daily, so each row takes its first day's value.
         first_days = simulated[name].reindex(covariate_t=range(1, len(time) * days + 1, days))
         series[name] = first_days.rename(covariate_t="time").assign_coords(time=time)
-    for name in model.compartments * hidden:
+    for name in compartments:
         series[name] = simulated["compartments"].sel(compartment=name)
 
     columns: dict[str, Any] = {}
@@ -108,13 +121,17 @@ def _table(model: lp.Model, simulated: xr.Dataset, hidden: bool, monthly: bool) 
             columns[name] = values.to_numpy().ravel()
     labels = ["replicate", "date" if dated else "period"]
     table = pd.DataFrame(columns, pd.MultiIndex.from_product([range(1, replicates + 1), time], names=labels))
-    if monthly and not any("window" in stream for stream in model.to_dict()["observe"].values()):
+    has_own_windows = any("window" in stream for stream in model.to_dict()["observe"].values())
+    if monthly and not has_own_windows:
         table = _by_month(table, [name for name in table if name.partition("[")[0] in model.compartments])
     return table if replicates > 1 else table.droplevel("replicate")
 
 
 def _plain_covariates(model: lp.Model, simulated: xr.Dataset) -> list[str]:
-    """With the numbers tested. One that has been lagged or interpolated would be so again if it were read back."""
+    """Return the covariates, and the numbers tested, that can be written into the table.
+
+    One that the model lags or interpolates is left out, because reading the table back would do that a second time.
+    """
     rules = model.to_dict().get("covariates")
     changed = [name for name, rule in rules.items() if rule] if isinstance(rules, dict) else []
     if changed:
@@ -123,7 +140,10 @@ def _plain_covariates(model: lp.Model, simulated: xr.Dataset) -> list[str]:
 
 
 def _by_month(daily: pd.DataFrame, compartments: list[str]) -> pd.DataFrame:
-    """With both ends of each month, which is all that the reader needs."""
+    """Reduce a daily table of monthly counts to a row for each month, with the compartments as they stood at its end.
+
+    Each row has both the first and the last date of its month, so that the table can be read back with no options.
+    """
     import pandas as pd
 
     dates = pd.DatetimeIndex(daily.index.get_level_values("date"))
@@ -134,10 +154,12 @@ def _by_month(daily: pd.DataFrame, compartments: list[str]) -> pd.DataFrame:
 
 
 def _at_window_starts(model: lp.Model, simulated: xr.Dataset, stream: str, period_days: int) -> xr.DataArray:
-    """A simulation holds a count in the last period of its window, but a file dates it by the first."""
+    """Move each count from the last period of its window, where a simulation has it, to the first, as in a file."""
     counts = simulated[stream]
-    if "flow" not in model.to_dict()["observe"][stream]:  # The others belong to the day on which they were read.
+    if "flow" not in model.to_dict()["observe"][stream]:  # It is measured on one day, and dated by that day.
         return counts
     covered = simulated[f"{stream}_days"].to_numpy() // period_days
-    ends, time = covered.nonzero()[0], simulated.indexes["time"]
-    return counts.isel(time=ends).assign_coords(time=time[ends - covered[ends] + 1]).reindex(time=time)
+    ends = covered.nonzero()[0]
+    starts = ends - covered[ends] + 1
+    time = simulated.indexes["time"]
+    return counts.isel(time=ends).assign_coords(time=time[starts]).reindex(time=time)

@@ -16,7 +16,10 @@ def stan(
     model: ModelName,
     reading: CountOptions,
     data: Annotated[
-        str | None, typer.Option("--data", metavar="DATA", help="Print these counts as the program's JSON instead.")
+        str | None,
+        typer.Option(
+            "--data", metavar="DATA", help="Instead, print the program's data for this file of counts, as JSON."
+        ),
     ] = None,
     population: Population = None,
     likelihood: Likelihood = None,
@@ -29,6 +32,6 @@ def stan(
         return
     if reading or strata_column:
         raise lp.LawpalError("The flags for reading counts need a file. Add --data DATA.")
-    # The population is data, so the program is the same for any, and a ready-made model need not be given one.
+    # The program takes the population as data, so any number will do for a ready-made model that lacks one.
     print(load_model(model, population, likelihood, usual_population=10**6).stan_code().rstrip(), flush=True)
     say(f"Compile it with --include-paths={lp.stan_include_path()}")

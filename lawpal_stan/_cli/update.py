@@ -1,4 +1,4 @@
-"""`lawpal update`: later or revised counts into a saved fit, without sampling again."""
+"""`lawpal update`: bring a saved fit up to date with later or revised counts."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +11,7 @@ from lawpal_stan._cli.inputs import StrataColumn, read_for
 from lawpal_stan.output import say, writable_folder
 
 _OUT = "Write the updated fit here.  [default: in place of FIT]"
-_LEAVE_OUT = "Treat these counts as missing, as for lawpal fit. Name again those that the fit left out. Repeatable."
+_LEAVE_OUT = "Treat counts as missing, as for lawpal fit. Repeat here any that the fit left out. Repeatable."
 _REFIT_DUE = 3  # the exit status
 
 
@@ -21,16 +21,21 @@ def update(
     data: CountFile,
     reading: CountOptions,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help=_OUT)] = None,
-    refit: Annotated[bool, typer.Option("--refit", help="If a refit is due, make it.")] = False,
+    refit: Annotated[bool, typer.Option("--refit", help="Fit the model again if a refit is due.")] = False,
     leave_out: Annotated[list[str] | None, typer.Option(metavar="DATE", help=_LEAVE_OUT)] = None,
     strata_column: StrataColumn = None,
-    seed: Annotated[int | None, typer.Option(metavar="N", help="The seed.  [default: the fit's]")] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="The same seed gives the same update.  [default: the fit's]")
+    ] = None,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
-    """Reweight a fit's draws by later or revised counts, and print the summary. Exits with 3 if a refit is due.
+    """Update a saved fit with later or revised counts.
 
-    Give the whole series or only its last part, with the flags by which it was first read. If anything fails, FIT stays
-    as it was.
+    The fit's draws are reweighted, so the sampler does not run again. If too few of them explain the new counts, a
+    refit is due, and the exit status is 3.
+
+    DATA can be the whole series or only its last part. Give the same flags for reading it as you gave to lawpal fit. If
+    anything fails, FIT stays as it was.
     """
     earlier, target = lp.load(fit), out or fit
     writable_folder(target.parent)
