@@ -19,7 +19,7 @@ from lawpal_stan._base.progress import progress
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.draws import Draws
-from lawpal_stan._inference.importance import resample
+from lawpal_stan._inference.importance import FOR_LAPLACE, resample
 from lawpal_stan._inference.objective import LogPosterior
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._inference.starts import find_starts, promising_draws
@@ -32,8 +32,6 @@ _ENTRIES_CLIMBED = 400  # over all the starts, since the cost of each grows with
 _ROUNDS, _ITERATIONS = 8, 200
 _NUDGE = 0.02  # standard deviations, for the differences of the gradient
 _SETTLED = 0.25  # standard deviations, in the Newton step that is left
-# Of effective draws. A normal that crosses a bent ridge has even weights where it meets it, and misses the rest.
-_LEAST_SHARE = 0.3
 _LEAST_PRECISION = 0.25  # as a share of the prior's, along a direction in which the density is not concave
 
 
@@ -84,7 +82,7 @@ def sample_laplace(problem: Problem, settings: Settings) -> Draws:
     log_densities = filter.log_posterior(points)
     resampling = resample(log_densities + (deviates**2).sum(axis=1) / 2, rng)
     problems = [] if settled else [f"The search for the mode did not settle. Use {option('method', 'nuts')}."]
-    if resampling.is_reliable and resampling.effective >= _LEAST_SHARE * len(points):
+    if resampling.weights.meet(FOR_LAPLACE):
         chosen, outcome = rng.permutation(resampling.chosen), "corrected by importance sampling"
     else:
         possible = np.flatnonzero(np.isfinite(log_densities))

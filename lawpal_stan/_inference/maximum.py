@@ -17,10 +17,10 @@ from lawpal_stan._filter.faults import caveats
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.objective import Mask
 from lawpal_stan._inference.optimizer import Mode, find_modes
+from lawpal_stan._inference.penalised_likelihood import Surface
 from lawpal_stan._inference.profiles import Profile, profile
 from lawpal_stan._inference.standard_errors import NEGLIGIBLE, limits_reached, standard_errors
 from lawpal_stan._inference.starts import best_and_others, promising_draws
-from lawpal_stan._inference.surface import Surface
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan.errors import LawpalWarning, ModelError, suggest
 

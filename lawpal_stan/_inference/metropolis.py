@@ -11,9 +11,9 @@ from lawpal_stan._base.progress import progress
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.draws import Draws
+from lawpal_stan._inference.random_walk import RandomWalk, Row, collect, stages, until_mixed
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._inference.starts import find_starts
-from lawpal_stan._inference.walking import RandomWalk, Row, collect, stages, until_mixed
 from lawpal_stan._problem.problem import Problem
 
 _DRAWS, _WARMUP = 1500, 400
@@ -42,7 +42,7 @@ def sample_metropolis(problem: Problem, settings: Settings) -> Draws:
                 advance()
         stats, outcome = collect(draw, draws, advance)
     if settings.left_to_us and not outcome:
-        stats, outcome = until_mixed(draw, draws, stats, settings.progress)
+        stats, outcome = until_mixed(draw, draws, stats, problem.layout, settings.progress)
     attrs = {"method": "metropolis", "likelihood": filter.likelihood, "engine": "numba"}
     theta = problem.layout.constrain(stats.pop("points"))
     return Draws(theta, stats, {**attrs, "warmup": warmup, "thin": thin, **outcome})

@@ -11,7 +11,7 @@ from lawpal_stan._base.progress import progress
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.chains import Chains, Stage, warmup_stages
-from lawpal_stan._inference.convergence import MOST_DIVERGENT, MOST_RETRIES, Mixing
+from lawpal_stan._inference.convergence import FULL_FIT, MOST_RETRIES
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.long_fits import advice_on_bounded, say_if_long
 from lawpal_stan._inference.settings import Settings
@@ -60,9 +60,16 @@ def sample_nuts(problem: Problem, settings: Settings) -> Draws:
 
 
 def _retry(last: Stage, theta: Floats, stats: dict[str, NDArray[Any]], retries: int) -> Stage | None:
-    """The stage to run in place of the last one, if that fell short in a way that another could mend."""
-    diverged, mixing = stats["diverging"].mean() > MOST_DIVERGENT, Mixing.of(theta)
-    if (mixing.enough and not diverged) or (retries and mixing.hopeless):
+    """Return the stage to run in place of the last one, or None if that converged or another would not help.
+
+    Divergences call for smaller steps, and poor mixing for twice the draws. Chains that are far apart get one retry,
+    in case a better map brings them together.
+    """
+    run = FULL_FIT.measure(theta, stats)
+    if FULL_FIT.has_converged(run) or (retries > 0 and run.is_hopeless):
         return None
-    rejection = (1 - last.target_acceptance) * (0.4 if diverged else 1)
-    return Stage(2 * last.adapting, last.kept * (1 if mixing.enough else 2), 1 - rejection)
+    rejection_rate = 1 - last.target_acceptance
+    if FULL_FIT.has_diverged(run.divergent):
+        rejection_rate *= 0.4  # So the target acceptance goes from 0.95 to 0.98, and then to 0.992.
+    kept = last.kept if FULL_FIT.has_mixed(run) else 2 * last.kept
+    return Stage(2 * last.adapting, kept, 1 - rejection_rate)

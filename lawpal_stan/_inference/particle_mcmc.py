@@ -27,13 +27,13 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.progress import progress
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
-from lawpal_stan._inference.convergence import MOST_RETRIES
+from lawpal_stan._inference.convergence import MOST_RETRIES, SHORT_FIT, divergent_share
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.nuts import sample_nuts
 from lawpal_stan._inference.particle_surrogate import Surrogate
 from lawpal_stan._inference.particle_tuning import choose_particles, closest_approximation, pilot_noise
+from lawpal_stan._inference.random_walk import RandomWalk, Row, collect, stages, until_mixed
 from lawpal_stan._inference.settings import Settings
-from lawpal_stan._inference.walking import RandomWalk, Row, collect, stages, until_mixed
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._simulation.particle import ParticleFilter
 from lawpal_stan.errors import DataError, option
@@ -47,7 +47,6 @@ _SCREEN_BOUND = 4.0  # on the log of a ratio of densities
 _FORGETTING = 0.03
 _DEGREES_OF_FREEDOM = 4
 _TRIES_TO_START = 20
-_MOST_DIVERGENT = 0.01
 
 
 def sample_particle(problem: Problem, settings: Settings) -> Draws:
@@ -71,7 +70,7 @@ def sample_particle(problem: Problem, settings: Settings) -> Draws:
         noise = chains.noise()
         stats, outcome = collect(chains.draw, draws, advance)
     if settings.left_to_us and not outcome:
-        stats, outcome = until_mixed(chains.draw, draws, stats, settings.progress)
+        stats, outcome = until_mixed(chains.draw, draws, stats, problem.layout, settings.progress)
     attrs = {"method": "particle", "likelihood": "exact", "engine": "numba"}
     tuning = {"warmup": warmup, "particles": chains.particles, "particle_noise": noise}
     problems = "\n".join(_problems(nuts, noise, chains.particles))
@@ -201,7 +200,8 @@ def _problems(nuts: Draws, noise: float, particles: int) -> Iterator[str]:
             f"With {particles:,} particles the log-likelihood is too noisy (standard deviation {noise:.1f}), so chains "
             f"can stick. Try {option('particles', particles * math.ceil(min(noise, 10) ** 2))}."
         )
-    if (share := nuts.stats["diverging"].mean()) > _MOST_DIVERGENT:
+    share = divergent_share(nuts.stats)
+    if SHORT_FIT.has_diverged(share):
         yield (
             f"{share:.0%} of the NUTS draws that served as proposals were divergent, so part of the posterior may "
             f"have been missed. Try {option('target_acceptance', 0.99)}, or tighter priors."

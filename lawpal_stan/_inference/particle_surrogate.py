@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._filter.filter import Filter
-from lawpal_stan._inference.walking import RandomWalk
+from lawpal_stan._inference.random_walk import RandomWalk
 
 _WALK_STEPS = 4  # before the NUTS draw is tried, and again after it
 _FEWEST_ERRORS = 50

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._inference.objective import FAR
 from lawpal_stan._inference.optimizer import Mode
-from lawpal_stan._inference.surface import Surface
+from lawpal_stan._inference.penalised_likelihood import Surface
 
 # The walk is paced by the root of twice the fall, which grows by 1 for each standard error where the top is a parabola.
 _PACE = 0.4

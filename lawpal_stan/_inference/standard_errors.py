@@ -4,7 +4,7 @@ import numpy as np
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._inference.objective import Mask
-from lawpal_stan._inference.surface import Surface
+from lawpal_stan._inference.penalised_likelihood import Surface
 
 #: A change in the log-likelihood that counts as none.
 NEGLIGIBLE = 1e-3

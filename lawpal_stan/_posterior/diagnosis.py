@@ -1,6 +1,8 @@
-"""Whether the draws can be trusted, in words, with a remedy for each problem.
+"""The diagnosis of a fit: whether the sampler worked, in words, with a remedy for each problem.
 
-A check that cannot be computed counts as failed.
+The limits on R-hat, effective draws and divergences are `FULL_FIT`, from `_inference/convergence.py`. This module names
+the parameters that miss them, and adds what else can be wrong with a run. A check that cannot be computed counts as
+failed.
 """
 
 import math
@@ -14,11 +16,14 @@ import xarray as xr
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.display import Prose, listed
-from lawpal_stan._inference.convergence import HIGHEST_R_HAT, LOWEST_ESS, MOST_DIVERGENT
+from lawpal_stan._inference.convergence import FULL_FIT, divergent_share
 from lawpal_stan.errors import option
 
+#: Stan's own diagnostics warn below this.
 LOWEST_BFMI = 0.3
-_MOST_AT_FULL_DEPTH = 0.01  # a share of the draws; fewer are mentioned, but do not fail the fit
+# The share of the draws that may reach the maximum tree depth with only a note. A judgement: such a draw is inefficient
+# but valid, so a few do no harm.
+_MOST_AT_FULL_DEPTH = 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,14 +33,16 @@ class Diagnosis(Prose):
     Get one from `Fit.diagnose`. It is true if the fit has converged, and prints as prose.
 
     Attributes:
-        problems: What fails the fit, each with its remedy.
-        notes: What is worth knowing, but too slight to fail the fit.
-        r_hat: The highest of any parameter.
-        ess_bulk: The lowest of any parameter.
-        ess_tail: The lowest of any parameter.
-        divergences: None for a method that has no such thing.
-        likelihood: The one that was sampled.
-        origin: How the draws were made, if not by Markov chains. Then R-hat is NaN, and the ESS is by weights.
+        problems: A sentence for each fault that fails the fit, with its remedy.
+        notes: A sentence for each thing that is worth knowing, but too slight to fail the fit.
+        r_hat: The highest R-hat of any parameter. Above 1.01, the chains disagree.
+        ess_bulk: The lowest bulk effective sample size of any parameter. Means need 400.
+        ess_tail: The lowest tail effective sample size of any parameter. Intervals need 400.
+        divergences: The number of divergent draws, or None for a method that has no such thing.
+        likelihood: The name of the likelihood that was sampled.
+        origin: Empty for draws from Markov chains. For draws from importance sampling, it says how they were made.
+            R-hat is then NaN, and both sample sizes come from the weights.
+        ok: Whether there are no problems.
 
     Example:
         >>> diagnosis = fit.diagnose()
@@ -75,7 +82,7 @@ class Diagnosis(Prose):
 
 
 def diagnose(table: pd.DataFrame, stats: xr.Dataset, attrs: Mapping[Any, Any], chains: int, draws: int) -> Diagnosis:
-    """From a `mixing_table`, and the sampler's own statistics."""
+    """Diagnose Markov chains from their `mixing_table`, the sampler's statistics and the fit's attributes."""
     findings = list(_nuts_findings(stats))
     problems = [
         *_run_problems(attrs, chains, draws),
@@ -94,12 +101,13 @@ def diagnose(table: pd.DataFrame, stats: xr.Dataset, attrs: Mapping[Any, Any], c
 
 
 def diagnose_weighted(attrs: Mapping[Any, Any]) -> Diagnosis:
-    """Draws from importance sampling have no chains to compare. They were judged by their weights as they were made."""
+    """Diagnose draws from importance sampling, which were judged by their weights when they were made."""
     problems, effective = tuple(str(attrs["problems"]).splitlines()), float(attrs["effective_draws"])
     return Diagnosis(problems, (), math.nan, effective, effective, None, str(attrs["likelihood"]), str(attrs["origin"]))
 
 
 def _run_problems(attrs: Mapping[Any, Any], chains: int, draws: int) -> Iterator[str]:
+    """Yield what is wrong with the run as a whole, and any problems that the sampler itself recorded."""
     if attrs.get("interrupted"):
         yield f"The run was INTERRUPTED, and has only the first {draws:,} draws of each chain. Run it again to the end."
     if chains < 2:
@@ -108,34 +116,45 @@ def _run_problems(attrs: Mapping[Any, Any], chains: int, draws: int) -> Iterator
 
 
 def _mixing_problems(table: pd.DataFrame, chains: int, draws: int) -> Iterator[str]:
-    unknown = table.drop(columns=[] if chains > 1 else "r_hat").isna().any(axis="columns")
+    """Yield a sentence for each limit on R-hat or ESS that some parameter misses."""
+    highest_r_hat, lowest_ess = FULL_FIT.highest_r_hat, FULL_FIT.lowest_ess
+    judged = table if chains > 1 else table.drop(columns="r_hat")  # A single chain is reported as a problem of the run.
+    unknown = judged.isna().any(axis="columns")
     if unknown.any():
         yield (
             f"The draws of {listed(list(table.index[unknown]))} never move, are not finite, or are too few to judge. "
             "Take more draws, and check that the priors allow values that can produce these counts."
         )
-    if len(high := table["r_hat"][table["r_hat"] > HIGHEST_R_HAT].sort_values(ascending=False)):
+    high = table["r_hat"][table["r_hat"] > highest_r_hat].sort_values(ascending=False)
+    if not high.empty:
         yield (
-            f"The chains disagree: R-hat is above {HIGHEST_R_HAT} for {listed(list(high.index))}, and reaches "
+            f"The chains disagree: R-hat is above {highest_r_hat} for {listed(list(high.index))}, and reaches "
             f"{high.iloc[0]:.3f}. Use more warmup and draws. If that does not help, look at the trace plot: the data "
             "may allow several explanations, and need tighter priors to choose among them."
         )
     for column, part, harmed in (("ess_bulk", "bulk", "means"), ("ess_tail", "tail", "intervals")):
-        if len(low := table[column][table[column] < LOWEST_ESS].sort_values()):
-            enough = math.ceil(draws * min(1.5 * LOWEST_ESS / max(low.iloc[0], 1), 20) / 100) * 100
+        low = table[column][table[column] < lowest_ess].sort_values()
+        if not low.empty:
+            advice = option("draws", _draws_to_advise(draws, low.iloc[0]))
             yield (
-                f"Too few effective draws for reliable {harmed}: {part} ESS is below {LOWEST_ESS} for "
-                f"{listed(list(low.index))}, and as low as {math.floor(low.iloc[0])}. Try {option('draws', enough)}."
+                f"Too few effective draws for reliable {harmed}: {part} ESS is below {lowest_ess} for "
+                f"{listed(list(low.index))}, and as low as {math.floor(low.iloc[0])}. Try {advice}."
             )
 
 
+def _draws_to_advise(draws: int, ess: float) -> int:
+    """Return a round number of draws that should reach the limit with half to spare, but at most 20 times as many."""
+    factor = min(1.5 * FULL_FIT.lowest_ess / max(ess, 1), 20)
+    return math.ceil(draws * factor / 100) * 100
+
+
 def _nuts_findings(stats: xr.Dataset) -> Iterator[tuple[str, bool]]:
-    """Each with whether it fails the fit."""
+    """Yield each warning sign that is peculiar to NUTS, with whether it fails the fit."""
     if "diverging" in stats and (diverging := stats["diverging"].to_numpy()).any():
-        serious = diverging.mean() > MOST_DIVERGENT
+        serious = FULL_FIT.has_diverged(divergent_share(stats))
         effect = "so part of the posterior may have been missed" if serious else "which is few enough to accept"
         careful = option("target_acceptance", 0.99)
-        remedy = f"Try {careful}, or tighter priors." if serious else f"{careful} may end them."
+        remedy = f"Try {careful}, or tighter priors." if serious else f"{careful} may remove them."
         yield f"{diverging.sum():,} of {diverging.size:,} draws were divergent, {effect}. {remedy}", serious
     if "reached_max_treedepth" in stats and (deep := stats["reached_max_treedepth"].to_numpy()).any():
         text = (
@@ -143,19 +162,17 @@ def _nuts_findings(stats: xr.Dataset) -> Iterator[tuple[str, bool]]:
             "some parameters apart. Look at the pair plot, and fix one of them or tighten its prior."
         )
         yield text, deep.mean() > _MOST_AT_FULL_DEPTH
-    if (
-        "energy" in stats
-        and stats.sizes["draw"] > 1
-        and not (lowest := bfmi(stats["energy"].to_numpy()).min()) >= LOWEST_BFMI
-    ):
-        text = (
-            f"E-BFMI is {lowest:.2f}, below {LOWEST_BFMI}, so the sampler is slow to reach the tails. "
-            "Use more warmup, and priors with lighter tails on any standard deviations."
-        )
-        yield text, True
+    if "energy" in stats and stats.sizes["draw"] > 1:
+        lowest = bfmi(stats["energy"].to_numpy()).min()
+        if math.isnan(lowest) or lowest < LOWEST_BFMI:
+            text = (
+                f"E-BFMI is {lowest:.2f}, below {LOWEST_BFMI}, so the sampler is slow to reach the tails. "
+                "Use more warmup, and priors with lighter tails on any standard deviations."
+            )
+            yield text, True
 
 
 def bfmi(energies: Floats) -> Floats:
-    """For each chain: how far the energy moves in a draw, against its whole range (Betancourt, 2016)."""
+    """Return each chain's E-BFMI: the energy's mean squared change in a draw, over its variance (Betancourt, 2016)."""
     with np.errstate(all="ignore"):
         return np.mean(np.diff(energies) ** 2, axis=1) / energies.var(axis=1, ddof=1)

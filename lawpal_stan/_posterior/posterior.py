@@ -24,7 +24,7 @@ from lawpal_stan._posterior.history import History, draws_with_states, smoothabl
 from lawpal_stan._posterior.one_step import OneStep, one_step
 from lawpal_stan._posterior.outliers import Outliers, find_outliers
 from lawpal_stan._posterior.predictive import predictive_counts, roughness_table
-from lawpal_stan._posterior.summary import entries, mixing_table, summary_table, varies
+from lawpal_stan._posterior.summary import entries, posterior_mixing, summary_table
 from lawpal_stan._posterior.tree import DRAWS, affordable, state_filter
 from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.observations import stream_dataset
@@ -168,10 +168,8 @@ class Posterior:
 
     @cached_property
     def mixing(self) -> pd.DataFrame:
-        """A derived quantity may be constant or infinite by its definition, so it has a row only if it is neither."""
-        posterior, sampled = self.group("posterior"), self.problem.layout.slices
-        derived = entries(posterior, [str(name) for name in posterior if name not in sampled])
-        return mixing_table(entries(posterior, sampled) | {k: draws for k, draws in derived.items() if varies(draws)})
+        """R-hat and the effective sample sizes, with a row for each number in the posterior."""
+        return posterior_mixing(self.group("posterior"), self.problem.layout.slices)
 
     @cached_property
     def predicted(self) -> xr.Dataset:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lawpal_stan as lp
-from lawpal_stan._inference import walking
+from lawpal_stan._inference import random_walk
 from tests import enumeration
 from tests.examples import EXAMPLES
 
@@ -75,7 +75,7 @@ def test_a_seed_fixes_the_draws_and_an_interruption_keeps_them(method, monkeypat
 
     def interrupted(draw, n, advance):
         left = iter(range(5))
-        return walking.collect(draw, n, lambda: next(left, None) is not None or interrupt())
+        return random_walk.collect(draw, n, lambda: next(left, None) is not None or interrupt())
 
     def interrupt():
         raise KeyboardInterrupt

@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 
 import lawpal_stan as lp
+from lawpal_stan._inference import nuts, random_walk
+from lawpal_stan._inference.chains import Stage
+from lawpal_stan._inference.convergence import FULL_FIT, SHORT_FIT
+from lawpal_stan._studies.health import Health
 from tests.examples import EXAMPLES
 from tests.fits import finished, scattered
 
@@ -106,3 +110,55 @@ def test_deviates_are_judged_though_the_summary_hides_them():
 
     with pytest.warns(lp.LawpalWarning, match=r"R-hat is above 1.01 for cases_weekday_z\[Sun"):
         run(spoil, "delays and weekdays")
+
+
+def healthy(draws):
+    pass
+
+
+def far_apart(draws):
+    draws.theta[0, :, 0] *= 1.2
+
+
+def very_divergent(draws):
+    draws.stats["diverging"][0, :20] = True
+
+
+def spoiled(spoil):
+    example = EXAMPLES["sir"]
+    problem, draws = scattered(example.model, example.data(), example.params, draws=400)
+    return problem, spoil(draws) or draws
+
+
+@pytest.mark.parametrize(
+    ("spoil", "as_full_fit", "as_short_fit"),
+    [
+        (healthy, True, True),
+        (divergent, False, True),
+        (cut(np.s_[:, :80]), False, True),
+        (very_divergent, False, False),
+        (far_apart, False, False),
+        (frozen, False, False),
+        (undefined, False, False),
+        (cut(np.s_[:1]), False, False),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
+def test_the_diagnosis_the_sampler_and_the_studies_agree(spoil, as_full_fit, as_short_fit):
+    problem, draws = spoiled(spoil)
+    diagnosis = finished(EXAMPLES["sir"].model, problem, draws).diagnose()
+    nuts_stops = nuts._retry(Stage(50, 400, 0.95), draws.theta, draws.stats, 0) is None
+    assert (
+        diagnosis.ok == nuts_stops == FULL_FIT.has_converged(FULL_FIT.measure(draws.theta, draws.stats)) == as_full_fit
+    )
+    health = Health.of(draws)
+    assert health.converged == SHORT_FIT.has_converged(health) == as_short_fit
+    np.testing.assert_allclose([health.r_hat, health.ess], [diagnosis.r_hat, diagnosis.ess_bulk])
+
+
+@pytest.mark.parametrize(("spoil", "goes_on"), [(healthy, False), (cut(np.s_[:, :80]), True), (far_apart, False)])
+def test_a_random_walk_goes_on_only_if_more_draws_could_make_it_converge(spoil, goes_on):
+    problem, draws = spoiled(spoil)
+    points = problem.layout.unconstrain(draws.theta)
+    stats, _ = random_walk.until_mixed(lambda: {"points": points[:, 0]}, 1, {"points": points}, problem.layout, False)
+    assert (stats["points"].shape[1] > points.shape[1]) == goes_on

@@ -7,18 +7,18 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from arviz_stats.base import array_stats
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base import progress as _progress
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
+from lawpal_stan._inference.convergence import chain_statistic
+from lawpal_stan._inference.importance import Weights, weigh
 from lawpal_stan._inference.particle_tuning import choose_particles, noise, work
 from lawpal_stan._posterior.audit.result import AuditResult
 from lawpal_stan._posterior.audit.tail_probes import probe_tails
 from lawpal_stan._posterior.audit.verdict import Evidence, judge
-from lawpal_stan._posterior.audit.weights import Weights, weigh
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._simulation.particle import ParticleFilter
@@ -105,8 +105,8 @@ def _unseen(errors: Floats, probe_errors: Floats, probe_weights: Weights) -> flo
 
 
 def _lowest_ess(theta: Floats) -> float:
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(array_stats.ess(theta, chain_axis=0, draw_axis=1)).min())
+    """Return the lowest bulk ESS of draws on (chain, draw, entry), or 0 if any cannot be computed."""
+    return float(np.nan_to_num(chain_statistic("ess", np.moveaxis(theta, 2, 0), method="bulk")).min())
 
 
 def _shift_table(problem: Problem, all_draws: Floats, theta: Floats, weights: Weights) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import numpy as np
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.particle_tuning import closest_approximation
-from lawpal_stan._inference.walking import RandomWalk
+from lawpal_stan._inference.random_walk import RandomWalk
 from lawpal_stan._problem.problem import Problem
 
 _STAGES, _STEPS_PER_PARAMETER, _MOST_STEPS = 6, 4, 40  # in each stage

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from lawpal_stan._inference.importance import FOR_AUDIT, Weights
 from lawpal_stan._posterior.audit.result import LARGEST_SHIFT, AuditResult, Grade
-from lawpal_stan._posterior.audit.weights import Weights
 from lawpal_stan.errors import option, worded
 
 _MOST_NOISE, _MOST_DEAD = 1.0, 0.5
 _FAR = 2.0  # With errors of this spread, weights keep one draw in fifty.
-_LEAST_FIT_ESS, _LEAST_WEIGHTED_ESS, _LEAST_PROBE_ESS = 50, 50, 10
+_LEAST_PROBE_ESS = 10
 _MOST_UNSEEN = 0.05
 _LARGEST_SD_RATIO = 1.25
 _NOTABLE_ERROR = 0.25  # in one period
@@ -75,7 +75,7 @@ def _grade(evidence: Evidence) -> tuple[Grade, str]:
             f"{name} is far from the exact one: its error varies by {evidence.spread:.1f} log units over the "
             "posterior. Do not rely on this fit's estimates or intervals."
         )
-    if evidence.fit_ess < _LEAST_FIT_ESS:
+    if evidence.fit_ess < FOR_AUDIT.fewest_effective:
         return "unknown", (
             f"Cannot tell: the fit has only {evidence.fit_ess:.0f} effective draws. Make it converge, then audit it."
         )
@@ -99,7 +99,7 @@ def _doubt(evidence: Evidence) -> str:
     weights = evidence.weights
     if evidence.unseen > _MOST_UNSEEN:
         return "the exact posterior reaches into places that the fit's draws miss, so its intervals may be too narrow"
-    if not weights.tame or weights.effective < _LEAST_WEIGHTED_ESS:
+    if not weights.meet(FOR_AUDIT):
         return (
             f"a few draws carry the weight (Pareto k is {weights.pareto_k:.2f}, and {weights.effective:.0f} of "
             f"{len(weights.shares):,} are effective)"

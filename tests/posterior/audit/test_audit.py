@@ -8,7 +8,6 @@ from scipy.special import softmax
 import lawpal_stan as lp
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.draws import Draws
-from lawpal_stan._posterior.audit.weights import weigh
 from tests import enumeration
 from tests.examples import EXAMPLES, example
 from tests.fits import finished
@@ -128,17 +127,6 @@ def test_the_period_of_an_error_is_found_and_drawn():
     audit = audited(grid_fit(case.model, counts, np.linspace(0.3, 0.7, 200)), draws=200)
     assert audit.periods["error"].abs().idxmax() == counts.index[9]
     assert len(audit.plot().axes) == 2 + audit.reliable
-
-
-@pytest.mark.arviz
-def test_weights_favour_high_ratios_and_know_a_heavy_tail():
-    rng = np.random.default_rng(1)
-    x = rng.normal(size=4000)
-    assert weigh(0.5 * x).moments(x)[0] == pytest.approx(0.5, abs=0.06)
-    assert weigh(0.5 * x).tame
-    assert weigh(np.zeros(200)).tame
-    assert not weigh(1.2 * rng.standard_exponential(4000)).tame
-    assert not weigh(np.where(np.arange(200) < 3, 0, -np.inf)).tame
 
 
 @pytest.mark.parametrize("options", [{"draws": 5}, {"particles": 1}, {"seed": -1}])

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.progress import Advance, progress
-from lawpal_stan._inference.convergence import MOST_RETRIES, Mixing
+from lawpal_stan._inference.convergence import FULL_FIT, MOST_RETRIES
+from lawpal_stan._problem.layout import Layout
 
 #: The optimal acceptance rate, and step in units of the posterior's spread, of Roberts, Gelman and Gilks (1997).
 ACCEPTANCE, _STEP = 0.234, 2.38
@@ -84,12 +85,18 @@ def collect(
     return joined, {"interrupted": 1} if len(parts) < wanted else {}
 
 
-def until_mixed(draw: Callable[[], Row], n: int, stats: Row, show_progress: bool) -> tuple[Row, dict[str, int]]:
-    """Collect n more draws, a few times over, while the chains have not mixed but still might."""
+def until_mixed(
+    draw: Callable[[], Row], n: int, stats: Row, layout: Layout, show_progress: bool
+) -> tuple[Row, dict[str, int]]:
+    """Add n more draws to `stats`, up to `MOST_RETRIES` times, while the chains have not converged but still might."""
     outcome: dict[str, int] = {}
     for _ in range(MOST_RETRIES):
-        if outcome or (mixing := Mixing.of(stats["points"])).enough or mixing.hopeless:
+        # The tail R-hat depends on the scale, so this judges the parameters as the fit's diagnosis will see them.
+        run = FULL_FIT.measure(layout.constrain(stats["points"]), stats)
+        if FULL_FIT.has_converged(run) or run.is_hopeless:
             break
         with progress("Sampling further", n, show_progress) as advance:
             stats, outcome = collect(draw, n, advance, stats)
+        if outcome.get("interrupted"):
+            break
     return stats, outcome
