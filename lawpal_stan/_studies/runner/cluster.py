@@ -1,4 +1,4 @@
-"""Handing tasks to Dask's workers, each of which runs its task in a process of its own (see `isolation.py`)."""
+"""Sharing tasks out among Dask's workers. Each worker runs its task in a child process, through `isolation.py`."""
 
 import logging
 import queue
@@ -16,13 +16,15 @@ from lawpal_stan._studies.runner.isolation import Job, end_job, run_isolated
 from lawpal_stan._studies.runner.outcome import Outcome
 from lawpal_stan.errors import LawpalError
 
+# Both are judgements. The first allows for a slow network, and still reports a wrong address promptly. The second is
+# how long a worker that has just joined the cluster may wait for a task.
 _SECONDS_TO_CONNECT = 5
-_SECONDS_BETWEEN_LOOKS = 2.0  # at the number of workers, which a cluster may change
+_SECONDS_BETWEEN_POLLS = 2.0
 
 _LOCAL_SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
-    # Dask's watch on itself would take time from the fits, which fill every core.
+    # Dask's monitoring of itself would take time from the fits, which use every core.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "10s",
@@ -33,7 +35,7 @@ _LOCAL_SETTINGS = {
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
-    """A cluster that listens on loopback alone.
+    """Start a cluster on this machine, which listens only on the loopback address, and yield its client.
 
     The work is done in the workers' child processes, so the scheduler and the workers can live in this one. That saves
     the time and memory of a second process for each core, and Dask never imports the user's script again.
@@ -58,7 +60,7 @@ def local_client(workers: int) -> Iterator[Client]:
 
 @contextmanager
 def remote_client(address: str) -> Iterator[Client]:
-    """A connection to the user's cluster."""
+    """Connect to the user's cluster, check that its workers have our version of the package, and yield the client."""
     with ExitStack() as stack:
         try:
             client = stack.enter_context(Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False))
@@ -80,24 +82,27 @@ def _check_versions(client: Client) -> None:
 
 
 def run_on(client: Client, job: Job, calls: Iterator[tuple[Any, bytes]]) -> Iterator[Outcome]:
-    """Outcomes in the order in which they end."""
-    flight = _Flight(client, job, calls)
+    """Run each `(key, pickled call)` on the cluster, and yield the outcomes in the order in which they finish."""
+    running = _RunningTasks(client, job, calls)
     try:
-        flight.fill()
-        while flight.keys:
-            outcome = flight.next_outcome()
-            flight.fill()  # First, so that no worker waits while the caller saves a result.
+        running.submit_more()
+        while running.keys:
+            outcome = running.next_outcome()
+            running.submit_more()  # First, so that no worker waits while the caller saves a result.
             if outcome:
                 yield outcome
     finally:
         with suppress(Exception):  # The scheduler may be gone, and that has been reported.
             if client.status == "running":
-                client.cancel(list(flight.keys))
+                client.cancel(list(running.keys))
                 client.run(end_job, job.name, on_error="ignore")
 
 
-class _Flight:
-    """One task for each worker thread: none queues behind a slow one, and few results are in memory at once."""
+class _RunningTasks:
+    """The tasks that have been submitted to the cluster, and whose outcomes have not yet been collected.
+
+    There is at most one for each worker thread. So no task queues behind a slow one, and few results are in memory.
+    """
 
     def __init__(self, client: Client, job: Job, calls: Iterator[tuple[Any, bytes]]) -> None:
         self._client, self._job, self._calls = client, job, calls
@@ -105,24 +110,27 @@ class _Flight:
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._had_workers = True
 
-    def fill(self) -> None:
-        with self._connected():
+    def submit_more(self) -> None:
+        """Submit tasks until every worker thread has one. If there are no workers, submit one to wait for them."""
+        with self._reporting_lost_cluster():
             threads = sum(self._client.nthreads().values())
         if self._had_workers and not threads:
             say("The scheduler has no workers. Waiting for one to join...")
         self._had_workers = threads > 0
         while len(self.keys) < max(threads, 1) and (task := next(self._calls, None)):
-            with self._connected():
-                future = self._client.submit(run_isolated, self._job, task[1], pure=False)
-            self.keys[future] = task[0]
+            key, call = task
+            with self._reporting_lost_cluster():
+                future = self._client.submit(run_isolated, self._job, call, pure=False)
+            self.keys[future] = key
             future.add_done_callback(self._ended.put)
 
     def next_outcome(self) -> Outcome | None:
+        """Wait for a task to finish. Return None after a short while, so that the caller can look for new workers."""
         try:
-            future = self._ended.get(timeout=_SECONDS_BETWEEN_LOOKS)
+            future = self._ended.get(timeout=_SECONDS_BETWEEN_POLLS)
         except queue.Empty:
             return None
-        with self._connected():
+        with self._reporting_lost_cluster():
             try:
                 outcome = future.result()
             except KilledWorker:
@@ -131,7 +139,7 @@ class _Flight:
         return replace(outcome, key=self.keys.pop(future))
 
     @contextmanager
-    def _connected(self) -> Iterator[None]:
+    def _reporting_lost_cluster(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:  # Dask has no one kind of error for a lost connection.

@@ -1,4 +1,4 @@
-"""How a task ended."""
+"""`Outcome`, which records how a task ended, and `attempt`, which turns any call into one."""
 
 import time
 import warnings
@@ -11,7 +11,7 @@ from lawpal_stan.errors import LawpalError, LawpalWarning
 
 @dataclass(frozen=True)
 class Outcome:
-    """A task's value, or else why it has none."""
+    """The result of one task: its value if it succeeded, or else the reason for its failure."""
 
     key: Any = None
     value: Any = None
@@ -22,7 +22,7 @@ class Outcome:
 
 
 def attempt(call: Callable[[], Any]) -> Outcome:
-    """Whatever goes wrong in one task is its outcome, so that the others go on."""
+    """Make a call, and catch its errors and warnings in an outcome, so that one failed task stops no other."""
     start, value, failure = time.monotonic(), None, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LawpalWarning)
@@ -33,4 +33,4 @@ def attempt(call: Callable[[], Any]) -> Outcome:
         except Exception as error:
             failure = f"Unexpected {type(error).__name__}: {error}"
     texts = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, LawpalWarning))
-    return Outcome(None, value, failure, False, tuple(texts), time.monotonic() - start)
+    return Outcome(value=value, failure=failure, warnings=tuple(texts), seconds=time.monotonic() - start)

@@ -1,4 +1,4 @@
-"""Choosing where tasks run."""
+"""`Runner`, which checks the user's options and runs tasks in this process, in a child process or on Dask."""
 
 import os
 import pickle
@@ -21,15 +21,18 @@ from lawpal_stan._studies.runner.outcome import Outcome, attempt
 from lawpal_stan.errors import LawpalError, option
 
 _INSTALL = 'pip install "lawpal-stan[batch]"'
-_STARTED_EARLY = 2  # Each takes memory, and it is not yet known how many tasks there are.
+# How many children are started while Dask starts. More would save time on a large machine, but each takes memory, and
+# the number of tasks is not known yet.
+_STARTED_EARLY = 2
 _LONGEST_LIMIT = 2_000_000  # seconds; the operating system counts a wait's milliseconds in 31 bits
 
 
 @dataclass(frozen=True)
 class Runner:
-    """`workers` tasks at a time (by default one for each core), or as many as the cluster at `scheduler` takes.
+    """Runs independent tasks, `workers` at a time, or as many at a time as the Dask cluster at `scheduler` can.
 
-    Each task has one core, and is stopped after `time_limit` seconds. The options are checked before any work starts.
+    By default there is one worker for each core. Each task has one core, and is stopped after `time_limit` seconds.
+    The options are checked when the runner is made, before any work starts.
     """
 
     workers: int | None = None
@@ -59,24 +62,26 @@ class Runner:
         *,
         prepare: Callable[[], object] | None = None,
     ) -> Iterator[Outcome]:
-        """The outcome of `function(*arguments)` for each `(key, arguments)`, as each ends.
+        """Call `function(*arguments)` for each `(key, arguments)`, and yield the outcomes as the tasks finish.
 
-        Tasks are taken only as workers come free. Under a time limit, each process first calls `prepare` off the
-        clock, so that compiling counts against no task.
+        A task is taken from `tasks` only when a worker is free for it. If there is a time limit, each process first
+        calls `prepare`, which is not timed, so that compiling a model does not count against any task.
         """
         calls = ((key, partial(function, *arguments)) for key, arguments in tasks)
         if (first := next(calls, None)) is None:
             return
-        calls_again, workers = chain([first], calls), self._local_workers()
+        all_calls = chain([first], calls)
+        workers = self._local_workers()
         if not self.scheduler and workers == 1 and self.time_limit is None:
-            yield from self._in_this_process(calls_again)
+            yield from self._in_this_process(all_calls)
             return
         job = Job(uuid.uuid4().hex, self.time_limit, pickle.dumps(prepare) if prepare and self.time_limit else None)
-        pickled = ((key, pickle.dumps(call)) for key, call in calls_again)
+        pickled = ((key, pickle.dumps(call)) for key, call in all_calls)
         try:
             if self.scheduler or workers > 1:
                 # Local workers make their imports while Dask starts.
-                with standing_by(0 if self.scheduler else _STARTED_EARLY, first[1].func.__module__):
+                _, first_call = first
+                with standing_by(0 if self.scheduler else _STARTED_EARLY, first_call.func.__module__):
                     yield from self._on_dask(job, pickled, workers)
             else:
                 yield from (replace(run_isolated(job, call), key=key) for key, call in pickled)
@@ -90,6 +95,7 @@ class Runner:
             yield from cluster.run_on(client, job, calls)
 
     def _local_workers(self) -> int:
+        """Return how many tasks this machine can run at once, which is one if Dask is not installed."""
         if find_spec("distributed"):
             return self.workers or available_cores()
         if self.workers and self.workers > 1:
@@ -97,15 +103,16 @@ class Runner:
         return 1
 
     def _in_this_process(self, calls: Iterable[tuple[Any, Callable[[], Any]]]) -> Iterator[Outcome]:
-        """Where Dask is missing, the cores that the user allowed still serve the chains of each fit."""
+        """Run the tasks one after another. Each may use a core for each of `workers`, as for the chains of a fit."""
         for key, call in calls:
-            with _cores(min(self.workers or available_cores(), available_cores())), _ctrl_c_honoured():
+            with _limited_to_cores(min(self.workers or available_cores(), available_cores())), _reraising_ctrl_c():
                 outcome = attempt(call)
             yield replace(outcome, key=key)
 
 
 @contextmanager
-def _cores(number: int) -> Iterator[None]:
+def _limited_to_cores(number: int) -> Iterator[None]:
+    """Within this context, fits use at most this many cores."""
     before = os.environ.get("LAWPAL_CORES")
     os.environ["LAWPAL_CORES"] = str(number)
     try:
@@ -118,8 +125,11 @@ def _cores(number: int) -> Iterator[None]:
 
 
 @contextmanager
-def _ctrl_c_honoured() -> Iterator[None]:
-    """A task may catch Ctrl-C to save what it has. That must still stop the run, and not pass for a whole result."""
+def _reraising_ctrl_c() -> Iterator[None]:
+    """Raise `KeyboardInterrupt` at the end of this context if Ctrl-C was pressed in it, even if that was caught.
+
+    A fit catches Ctrl-C to keep the draws that it has. That must still stop the run, and not pass for a whole result.
+    """
     previous, interrupted = signal.getsignal(signal.SIGINT), threading.Event()
     if previous is not signal.default_int_handler or threading.current_thread() is not threading.main_thread():
         yield

@@ -1,8 +1,10 @@
-"""A process that makes pickled calls, as its parent sees it and as it runs.
+"""A child process that makes pickled calls. `Worker` is the parent's handle on it, and `serve` is what the child runs.
 
-Imports and compiled code take seconds to load, so it serves call after call until it has to be killed. It is a fresh
-interpreter that never imports the user's script, which therefore needs no `__main__` guard. It talks over its standard
-input and output, which are the only pipes that every system hands to a child.
+Imports and compiled code take seconds to load, so one child makes call after call until it has to be killed. It is a
+fresh interpreter that never imports the user's script, which therefore needs no `__main__` guard.
+
+The two talk over the child's standard input and output, which are the only pipes that every system hands to a child.
+The parent sends a call. The child replies with the line `_STARTED` once it has loaded that, and then with an `Outcome`.
 """
 
 import gc
@@ -24,7 +26,10 @@ _ONE_CORE = dict.fromkeys(["LAWPAL_CORES", "OMP_NUM_THREADS", "OPENBLAS_NUM_THRE
 
 
 class Worker:
-    """It imports the module `preload` at once. Neither it nor anything that it starts outlives us."""
+    """A running child process, which starts by importing the module `preload`.
+
+    Neither the child nor any program that it starts outlives the parent.
+    """
 
     def __init__(self, preload: str) -> None:
         with ExitStack() as stack:
@@ -34,29 +39,32 @@ class Worker:
             self._process = self._work.start(command, variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             self._on_close = stack.pop_all()
 
-    def ask(self, call: bytes, limit: float | None) -> Outcome | None:
-        """None if the process died. After `limit` seconds it is killed."""
-        requests, replies, late = self._process.stdin, self._process.stdout, threading.Event()
+    def call(self, call: bytes, limit: float | None) -> Outcome | None:
+        """Have the child make a pickled call, and kill it after `limit` seconds. Return None if it died otherwise."""
+        requests, replies = self._process.stdin, self._process.stdout
         assert requests and replies
+        timed_out = threading.Event()
 
         def expire() -> None:
-            late.set()
+            timed_out.set()
             self.kill()
 
-        timer, outcome = threading.Timer(limit or 0, expire), None
+        timer = threading.Timer(limit or 0, expire)
+        outcome = None
         try:
-            with suppress(EOFError, OSError, pickle.UnpicklingError):
+            with suppress(EOFError, OSError, pickle.UnpicklingError):  # The child has died, or has been killed.
                 _send(requests, call)
-                # The clock starts when the imports are done. Whatever Python printed as it started is passed over.
-                if any(line.endswith(_STARTED) for line in replies):
+                # Skip anything that Python printed as it started. The clock starts only once the imports are done.
+                has_started = any(line.endswith(_STARTED) for line in replies)
+                if has_started:
                     if limit is not None:
                         timer.start()
                     outcome = pickle.load(replies)
         finally:
             timer.cancel()
-        if timer.is_alive():
+        if timer.is_alive():  # It may be in the middle of killing the child.
             timer.join()
-        if limit and late.is_set():
+        if limit and timed_out.is_set():
             return Outcome(failure=f"It was stopped at the time limit of {limit:g} s.", timed_out=True, seconds=limit)
         return outcome
 
@@ -67,16 +75,18 @@ class Worker:
         self._process.wait()
 
     def close(self) -> int:
-        """Kill it, remove its scratch files, and give its exit status."""
+        """Kill the child, remove its scratch files, and return its exit status."""
         with self._on_close:
             self.kill()
         return self._process.returncode
 
 
 def serve(preload: str) -> None:
-    """The child's side: make each call that arrives, until the input closes."""
-    requests, replies = os.fdopen(_set_aside(0), "rb"), os.fdopen(_set_aside(1), "wb")
-    gc.disable()  # Imports make many objects, and no garbage.
+    """Run in the child: make each call that arrives, until the parent closes the input."""
+    requests, replies = os.fdopen(_private_copy(0), "rb"), os.fdopen(_private_copy(1), "wb")
+    # Imports make many objects and little garbage. Pausing the collector speeds them up, and freezing their objects
+    # afterwards keeps later collections short.
+    gc.disable()
     with suppress(ImportError):  # The call that needs it will say so.
         import_module(preload)
     gc.freeze()
@@ -87,14 +97,18 @@ def serve(preload: str) -> None:
 
 
 def _answer(call: bytes, replies: IO[bytes]) -> None:
+    """Load a pickled call, tell the parent that it starts, make it, and send back the outcome."""
     loaded = attempt(lambda: pickle.loads(call))
     replies.write(_STARTED)
     replies.flush()
     _send(replies, loaded if loaded.failure else attempt(loaded.value))
 
 
-def _set_aside(descriptor: int) -> int:
-    """A private copy of a standard stream, which no task can print to and no program that it starts can hold open."""
+def _private_copy(descriptor: int) -> int:
+    """Return a private copy of a standard stream, and point the original at the null device.
+
+    After this, a task cannot corrupt the messages by printing, and a program that it starts cannot hold the pipe open.
+    """
     copy, nothing = os.dup(descriptor), os.open(os.devnull, os.O_RDWR)
     os.dup2(nothing, descriptor)
     os.close(nothing)
