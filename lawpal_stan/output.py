@@ -6,5 +6,6 @@ or a control code in a terminal.
 
 from lawpal_stan._base.console import say
 from lawpal_stan._base.files import atomic_path, writable_folder, write_csv
+from lawpal_stan._views.plots.saving import save_figure
 
-__all__ = ["atomic_path", "say", "writable_folder", "write_csv"]
+__all__ = ["atomic_path", "save_figure", "say", "writable_folder", "write_csv"]

@@ -3,19 +3,25 @@
 Each function returns a Matplotlib figure. To plot a single fit, use its own methods, whose names start with `plot_`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from lawpal_stan._base import arguments
 from lawpal_stan._fit import Fit
 from lawpal_stan._posterior.posterior import Names, Posterior
 from lawpal_stan._problem.specification import Specification
 from lawpal_stan._views.plots import fits as of_fits
-from lawpal_stan._views.plots import hidden, style
+from lawpal_stan._views.plots import hidden
+from lawpal_stan._views.plots.simulation import plot_simulation
 from lawpal_stan.errors import LawpalError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["filtered", "side_by_side", "simulation"]
 
@@ -84,29 +90,7 @@ def simulation(simulated: xr.Dataset, names: Names = None, *, strata: Names = No
         >>> figure = lp.plots.simulation(model.simulate(params, 60, samples=100), ["cases", "I"])
     """
     _expect(simulated, "reporting", "model.simulate")
-    if "replicate" not in simulated.dims:
-        simulated = simulated.expand_dims("replicate")
-    streams = [str(name) for name in simulated.indexes["stream"]]
-    parts = simulated["compartments"].to_dataset("compartment").assign(simulated["flows"].to_dataset("flow"))
-    streams_and_effects = [
-        name for name, variable in simulated.items() if set(variable.dims) - {"stratum"} == {"replicate", "time"}
-    ]
-    parts = parts.assign(simulated[streams_and_effects])
-    names = style.chosen(streams if names is None else names, [str(name) for name in parts], "names")
-    shown = style.panels(parts, names, strata)
-    figure, axes = style.grid(len(shown), style.columns_for(shown))
-    for ax, panel in zip(axes, shown, strict=True):
-        series = panel.of(parts)
-        replicates = series.sizes["replicate"]
-        if replicates > _MOST_PATHS:
-            style.bands(ax, series, "replicate")
-        else:
-            opacity = replicates**-0.35  # One line is solid, and each of 30 has an opacity of 0.3.
-            ax.plot(series["time"], series.T, color=style.MODEL, alpha=opacity, linewidth=1)
-        style.count_scale(ax, log)
-        style.finish(ax, panel.title, series)
-    style.align(axes)
-    return style.legend(figure)
+    return plot_simulation(simulated, names, strata, log)
 
 
 def filtered(

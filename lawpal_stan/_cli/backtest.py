@@ -15,8 +15,7 @@ import lawpal_stan as lp
 from lawpal_stan._cli.count_options import CountFile, CountOptions, with_data_options
 from lawpal_stan._cli.inputs import Likelihood, ModelName, Population, StrataColumn, load_model, read_for, vintages_for
 from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_options
-from lawpal_stan._cli.side_files import save_figure
-from lawpal_stan.output import say, writable_folder, write_csv
+from lawpal_stan.output import save_figure, say, writable_folder, write_csv
 
 _ORIGIN = (
     "An origin to forecast from: the last period that its fit sees. For a table with a column as_of, it is the day on "

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import lawpal_stan as lp
-from lawpal_stan._cli.side_files import check_figure_path, check_spares, read_covariates, save_figure
-from lawpal_stan.output import say, write_csv
+from lawpal_stan._cli.side_files import check_figure_path, check_spares, read_covariates
+from lawpal_stan.output import save_figure, say, write_csv
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import lawpal_stan as lp
-from lawpal_stan.output import atomic_path
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
 
 def covariate_tables(
@@ -57,14 +55,3 @@ def check_spares(out: Path | None, *inputs: Path) -> None:
 
 def _resolved(path: Path) -> str:
     return os.path.realpath(os.path.expanduser(path))  # noqa: PTH111, since Path raises on a name such as "~$fit.nc"
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    """Write the figure, and close it."""
-    import matplotlib.pyplot as plt
-
-    try:
-        with atomic_path(path) as temporary:
-            figure.savefig(temporary, dpi=150)
-    finally:
-        plt.close(figure)

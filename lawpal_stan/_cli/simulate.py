@@ -14,8 +14,8 @@ import typer
 import lawpal_stan as lp
 from lawpal_stan._cli.count_options import COVARIATE_FILE, COVARIATES_FIRST_DATE
 from lawpal_stan._cli.inputs import ModelName, Population, StrataColumn, load_model
-from lawpal_stan._cli.side_files import check_figure_path, covariate_tables, save_figure
-from lawpal_stan.output import say, write_csv
+from lawpal_stan._cli.side_files import check_figure_path, covariate_tables
+from lawpal_stan.output import save_figure, say, write_csv
 
 if TYPE_CHECKING:
     import pandas as pd

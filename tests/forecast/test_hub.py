@@ -90,6 +90,24 @@ def test_required_samples_are_whole_paths():
     np.testing.assert_array_equal(paths, forecast()["cases"].sel(stratum="02")[:, :4])
 
 
+def test_a_required_mean_and_median_each_get_one_row_without_an_id():
+    outputs = {name: {"is_required": True, "value": {"type": "double"}} for name in ("mean", "median")}
+    table = lp.forecasts.hub_table(forecast(), tasks=hub(outputs=outputs))
+    assert table["output_type_id"].isna().all()
+    values = table[table["location"] == "02"].pivot(index="horizon", columns="output_type", values="value")
+    paths = forecast()["cases"].sel(stratum="02")[:, :4]
+    np.testing.assert_allclose(values["mean"], paths.mean("sample"))
+    np.testing.assert_array_equal(values["median"], paths.median("sample"))
+
+
+def test_a_hub_with_no_column_for_time_is_refused():
+    tasks = hub()
+    for column in ("horizon", "target_end_date"):
+        del tasks["rounds"][0]["model_tasks"][0]["task_ids"][column]
+    with pytest.raises(lp.DataError, match="no column for the horizon or the end date"):
+        lp.forecasts.hub_table(forecast(), tasks=tasks)
+
+
 @pytest.mark.parametrize("season", ["2023_24", "2024_25"])
 def test_a_file_follows_the_rules_of_flusight(season, tmp_path):
     if not (tasks := SHARED_DATA / "flusight" / season / "tasks.json").exists():
@@ -138,6 +156,7 @@ def test_the_check_names_each_fault(spoil, fault):
         ({"tasks": hub(location={"required": ["01", "02", "04"]})}, "missing. The first: .*location 04"),
         ({"tasks": hub(age=optional("a", "b"))}, 'needs a "age"'),
         ({"tasks": hub(horizon=optional(-1))}, "has the horizon 0 to 5"),
+        ({"tasks": hub(outputs={"sample": {"value": {"type": "integer"}}})}, "no output_type_id_params"),
         ({"levels": [0.5]}, "rows that the hub requires are missing"),
         ({"tasks": {"rounds": [{}]}}, "not the tasks.json of a hub: it has no 'model_tasks'"),
         ({"tasks": "absent.json"}, "cannot read absent.json"),

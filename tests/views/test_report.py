@@ -170,3 +170,10 @@ def test_a_large_panel_with_a_real_stream_stays_short(tmp_path):
     assert figure.get_supxlabel() == "Shown: the 24 largest strata of 70."
     assert figure.axes[0].get_ylim()[0] < data["index"].sel(stratum="town 46").min() < 0
     plt.close(figure)
+
+
+@pytest.mark.filterwarnings("error:.*missing from the report")
+def test_a_laplace_fit_has_its_last_section(tmp_path, no_pictures):
+    page = written(SIR.model.fit(SIR.data(), method="laplace", seed=1, progress=False), tmp_path)
+    assert "Laplace approximation on the moments likelihood" in page
+    assert "The model file" in page

@@ -1,4 +1,4 @@
-"""The result of a backtest."""
+"""`Backtest`: the result of a backtest, with its table of mean scores and its verdict."""
 
 from __future__ import annotations
 
@@ -16,21 +16,27 @@ from lawpal_stan.errors import option
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MODEL, CONVERGED, NOT_CONVERGED = "model", "converged", "not converged"
+MODEL = "model"  # the name of the user's model among the forecasters
+# What became of the fit at an origin. Any other text says why it failed.
+CONVERGED, NOT_CONVERGED = "converged", "not converged"
 UPDATED, REFIT_DUE = "updated", "updated, refit due"
 
-_MOST_SERIES = 8  # in a plot
+_MOST_STRATA = 8  # in a plot, unless the user chooses them; each takes a row of panels
+# The verdict warns of 90% intervals that held less than this share of the counts. It is a judgement, set well below
+# 90% because a backtest's forecasts are few and correlated, so that their coverage varies much by chance.
 _POOR_COVERAGE = 0.75
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """The scores of a model's past forecasts, and those of two baselines. Print it for a verdict.
+    """The scores of a model's past forecasts, beside those of two simple baselines. Print it for a verdict.
 
     Attributes:
-        scores: A row for each forecaster and count: where and when, the median and 90% interval, and the scores.
-        fits: For each origin: "converged", "not converged", "updated", "updated, refit due", or why its fit failed.
-        seed: The seed that gives these forecasts again.
+        scores: A row for each forecaster and each count that it forecast: the origin, time and place, the forecast's
+            median and 90% interval, and its scores.
+        fits: What became of the fit at each origin: "converged", "not converged", "updated", "updated, refit due", or
+            the reason why it failed.
+        seed: The seed that reproduces these forecasts.
 
     Example:
         >>> test = lp.backtest(model, counts, horizon=14)  # doctest: +SKIP
@@ -42,12 +48,13 @@ class Backtest:
     seed: int
 
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
-        """Mean scores for each stream and forecaster, and for each "horizon", "origin" or "stratum" if `by` says so.
+        """Average the scores for each stream and forecaster.
 
-        `relative_wis` is the WIS over that of repeating last week. Coverage is a share; elsewhere, lower is better.
+        `wis` is the weighted interval score, and `relative_wis` is that divided by the WIS of the baseline "last week".
+        Coverage is the share of counts that an interval held. For every other score, lower is better.
 
         Args:
-            by: One or more of those three.
+            by: What else to group by: one or more of "horizon", "origin" and "stratum".
 
         Returns:
             A row for each group and forecaster, with the number of `counts` that were scored.
@@ -56,10 +63,8 @@ class Backtest:
             >>> test.summary(["stratum", "horizon"])  # doctest: +SKIP
         """
         choices = [name for name in ("horizon", "origin", "stratum") if name in self.scores]
-        keys = [
-            "stream",
-            *dict.fromkeys(arguments.choice(k, "by", choices) for k in ([by] if isinstance(by, str) else by)),
-        ]
+        chosen = [arguments.choice(name, "by", choices) for name in ([by] if isinstance(by, str) else by)]
+        keys = ["stream", *dict.fromkeys(chosen)]
         groups = self.scores.groupby([*keys, "forecaster"], sort=False)
         table = groups[SCORES].mean().assign(counts=groups.size())
         last_week = table["wis"].xs("last week", level="forecaster").reindex(table.index.droplevel("forecaster"))
@@ -68,8 +73,9 @@ class Backtest:
 
     @property
     def problems(self) -> list[str]:
-        """What went wrong in the fits."""
-        failed, found = self.fits[~self.fits.isin([CONVERGED, NOT_CONVERGED, UPDATED, REFIT_DUE])], []
+        """A sentence on each kind of trouble that the fits had: failures, lack of convergence, and overdue refits."""
+        found = []
+        failed = self.fits[~self.fits.isin([CONVERGED, NOT_CONVERGED, UPDATED, REFIT_DUE])]
         if len(failed):
             found.append(
                 f"{len(failed)} of {len(self.fits)} fits failed, and their origins are left out for the baselines too, "
@@ -88,6 +94,7 @@ class Backtest:
         return found
 
     def _verdicts(self) -> Iterator[str]:
+        """Yield a sentence for each stream, which compares the model with the better of the baselines."""
         for stream, rows in self.summary().groupby("stream"):
             rows = rows.droplevel("stream")
             wis, coverage = rows["wis"], rows["cover_90"][MODEL]
@@ -95,18 +102,19 @@ class Backtest:
             outcome = "beats both baselines" if wis[MODEL] < wis[best] else f'does NOT beat the baseline "{best}"'
             trust = ", so they are not to be trusted" if coverage < _POOR_COVERAGE else ""
             yield (
-                f"{stream}: the model {outcome}, with a mean WIS of {wis[MODEL]:,.1f} to {wis[best]:,.1f}. Its 90% "
-                f"intervals held {coverage:.0%} of {rows['counts'][MODEL]:,} counts{trust}."
+                f"{stream}: the model {outcome}, with a mean WIS of {wis[MODEL]:,.1f} against {wis[best]:,.1f}. "
+                f"Its 90% intervals held {coverage:.0%} of {rows['counts'][MODEL]:,} counts{trust}."
             )
 
     def __repr__(self) -> str:
         return "\n".join([self.summary().round(2).to_string(), *self._verdicts(), *self.problems])
 
     def plot(self, strata: str | Sequence[str] | None = None) -> Figure:
-        """Every forecast's median and 90% interval, with a column for each forecaster and a row for each series.
+        """Plot every forecast's median and 90% interval, with a column for each forecaster and a row for each series.
 
         Args:
-            strata: Those to show. By default all or, if they are many, the eight with the highest counts.
+            strata: The strata to show. The default is all of them or, if they are many, the eight with the highest
+                counts.
 
         Returns:
             A Matplotlib figure.
@@ -114,27 +122,12 @@ class Backtest:
         Example:
             >>> test.plot().savefig("backtest.png")  # doctest: +SKIP
         """
-        from lawpal_stan._views.plots import style
+        from lawpal_stan._views.plots.backtest import plot_backtest
 
         scores = self.scores
         if "stratum" in scores:
-            largest = scores.groupby("stratum")["observed"].sum().nlargest(_MOST_SERIES).index
-            named = [
-                arguments.choice(name, "strata", scores["stratum"].unique()) for name in arguments.several(strata or ())
-            ]
+            known = scores["stratum"].unique()
+            named = [arguments.choice(name, "strata", known) for name in arguments.several(strata or ())]
+            largest = scores.groupby("stratum")["observed"].sum().nlargest(_MOST_STRATA).index
             scores = scores[scores["stratum"].isin(named or largest)]
-        series = scores.groupby([name for name in ("stream", "stratum") if name in scores], sort=False)
-        forecasters = self.scores["forecaster"].unique()
-        figure, axes = style.grid(series.ngroups * len(forecasters), len(forecasters), height=2.8)
-        panels = ((labels, rows, name) for labels, rows in series for name in forecasters)
-        for ax, (labels, rows, name) in zip(axes, panels, strict=True):
-            for _, one in rows[rows["forecaster"] == name].groupby("origin"):
-                edge, marker = (0, "") if len(one) > 1 else (4, "_")  # A band of one period has no width.
-                band = one["time"], one["lower"], one["upper"]
-                ax.fill_between(*band, color=style.MODEL, alpha=0.2, linewidth=edge, label="90% interval")
-                ax.plot(one["time"], one["median"], color=style.MODEL, linewidth=1.2, marker=marker, label="median")
-            observed = rows.groupby("time")["observed"].first().to_xarray()
-            style.points(ax, observed)
-            style.finish(ax, f"{', '.join(labels)}: {name}", observed)
-            ax.set_ylim(0, 2 * float(observed.max()) + 1)  # One wild forecast must not flatten the rest.
-        return style.legend(figure)
+        return plot_backtest(scores)

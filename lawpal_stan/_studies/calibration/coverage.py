@@ -1,4 +1,4 @@
-"""`Calibration`: what the replicates of a calibration add up to."""
+"""`Calibration`: the result of fitting many simulated epidemics, and how often the intervals held the truth."""
 
 from __future__ import annotations
 
@@ -17,20 +17,25 @@ from lawpal_stan.errors import LawpalError, ModelError, suggest
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RANK_BINS = 10
+_RANK_BINS = 10  # With 100 fits, each bin then expects 10, which is enough for a chi-squared test.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
-    """The result of `calibrate`. Every fit that gave draws counts, converged or not, as it would for its user.
+    """The result of `calibrate`: how well fits to simulated epidemics recovered the parameters that made them.
+
+    A replicate is one simulated epidemic and its fit. Every fit that gave draws is counted, converged or not, since
+    leaving out the difficult ones would flatter the method.
 
     Attributes:
-        replicates: A row for each replicate: its `status`, the `reported` total, `r_hat`, `ess`, `divergent` and
-            `message`.
-        estimates: A row for each replicate with draws and each parameter: its `truth`, `mean`, `sd`, `rank` and `tail`.
-        likelihood: The one that was fitted.
-        seed: The seed that gives these epidemics again.
-        from_prior: Whether the truth was drawn from the prior. Only then must ranks be uniform.
+        replicates: A row for each replicate: its `status`, the total count that was `reported`, the fit's `r_hat`,
+            `ess` and share of `divergent` draws, and any `message`.
+        estimates: A row for each parameter of each replicate that gave draws: its `truth`, the posterior `mean` and
+            `sd`, the truth's `rank` among the draws, and `tail`, the smaller of the shares of draws above and
+            below the truth.
+        likelihood: The likelihood that was fitted.
+        seed: The seed that reproduces these epidemics.
+        from_prior: Whether the truth was drawn from the prior. Only then should the ranks be uniform.
 
     Example:
         >>> calibration = lp.calibrate(model, periods=60, seed=1)  # doctest: +SKIP
@@ -48,9 +53,9 @@ class Calibration:
         """Gather the results of `calibrate`'s workers. That function calls this for you.
 
         Args:
-            outcomes: One for each replicate.
-            likelihood: The one that was fitted.
-            seed: That of the epidemics.
+            outcomes: The outcome of each replicate.
+            likelihood: The likelihood that was fitted.
+            seed: The seed from which the epidemics were simulated.
             from_prior: Whether the truths were drawn from the prior.
 
         Returns:
@@ -70,16 +75,16 @@ class Calibration:
         return self._by_parameter("rank")
 
     def coverage(self, level: float = 0.9) -> pd.DataFrame:
-        """For each parameter, how often the central interval of that probability held the truth.
-
-        `coverage` is `covered` out of `fits`, and `low` to `high` is its exact 95% binomial interval. `at_least` takes
-        each fit that failed or did not converge as a miss. `uniform_p` is the chi-squared p-value of the ranks.
+        """Tabulate how often each parameter's central interval held the truth.
 
         Args:
             level: The probability of the interval.
 
         Returns:
-            A row for each parameter.
+            A row for each parameter. The interval held the truth in `covered` out of `fits`. `coverage` is that share,
+            and `low` to `high` is its exact 95% binomial interval. `at_least` is the share if every fit that failed or
+            did not converge counts as a miss. If the truth came from the prior, `uniform_p` is the p-value of a
+            chi-squared test that the ranks are uniform.
 
         Example:
             >>> calibration.coverage(0.9)["coverage"]  # doctest: +SKIP
@@ -98,10 +103,10 @@ class Calibration:
         return table
 
     def account(self) -> str:
-        """What became of the replicates, in words.
+        """Say in words what became of the replicates.
 
         Returns:
-            How many converged, failed or had no cases.
+            Sentences that say how many converged, failed or had no cases.
 
         Example:
             >>> calibration.account()  # doctest: +SKIP
@@ -120,7 +125,10 @@ class Calibration:
         return " ".join(parts)
 
     def plot_ranks(self, parameters: str | Sequence[str] | None = None) -> Figure:
-        """A histogram of each parameter's ranks. A U means intervals too narrow, a hump too wide, a slope biased.
+        """Plot a histogram of each parameter's ranks, which is flat if the fits are calibrated.
+
+        A U shape means that the intervals are too narrow, a hump that they are too wide, and a slope that the estimates
+        are biased.
 
         Args:
             parameters: Which to draw; by default, all.
@@ -136,7 +144,7 @@ class Calibration:
         return plot_ranks(self._by_parameter("rank", parameters).apply(_rank_counts))
 
     def plot_coverage(self, parameters: str | Sequence[str] | None = None) -> Figure:
-        """Each parameter's coverage against the probability of the interval.
+        """Plot each parameter's coverage against the probability of the interval.
 
         Args:
             parameters: Which to draw; by default, all.
@@ -159,18 +167,23 @@ class Calibration:
         return "\n".join([heading, self.coverage().round(3).to_string(), self.account()])
 
     def _by_parameter(self, column: str, parameters: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """A parameter's name stands for all of its strata."""
+        """Spread one column of `estimates` into a table with a row for each fit and a column for each parameter.
+
+        Among `parameters`, a name such as "mu" stands for all of its strata, such as "mu[65+]".
+        """
         labels = self.estimates.index.unique("parameter")
         table = self.estimates[column].unstack("parameter")[labels]
         stems = labels.map(lambda label: label.partition("[")[0])
         wanted = list(labels) if parameters is None else arguments.several(parameters)
-        for name in set(wanted) - {*labels, *stems}:
-            raise ModelError(f'parameters: unknown parameter "{name}"{suggest(str(name), stems.unique())}')
+        for name in wanted:
+            if name not in labels and name not in stems:
+                raise ModelError(f'parameters: unknown parameter "{name}"{suggest(str(name), stems.unique())}')
         return table.loc[:, labels.isin(wanted) | stems.isin(wanted)]
 
 
 def _held(tails: pd.DataFrame, level: float) -> pd.DataFrame:
-    return tails >= round((1 - level) / 2, 12)
+    """Say whether each central interval of this probability held the truth, given the truth's tail probability."""
+    return tails >= round((1 - level) / 2, 12)  # Rounded, so that a truth just at the interval's end is inside it.
 
 
 def _rank_counts(ranks: pd.Series) -> np.ndarray:
@@ -178,6 +191,7 @@ def _rank_counts(ranks: pd.Series) -> np.ndarray:
 
 
 def _row(outcome: Outcome) -> dict[str, Any]:
+    """Return one replicate's row of `Calibration.replicates`."""
     row = dict.fromkeys(["status", "reported", "r_hat", "ess", "divergent", "message"], np.nan)
     if outcome.failure:
         return row | {"status": "failed", "message": outcome.failure}

@@ -1,4 +1,4 @@
-"""The figures of a calibration, with a panel for each parameter."""
+"""The figures of a simulation-based calibration, with a panel for each parameter."""
 
 import numpy as np
 import pandas as pd
@@ -7,12 +7,14 @@ from scipy import stats
 
 from lawpal_stan._views.plots import style
 
-_BAND = 0.99  # for each bar or level alone; a figure has dozens, so a narrower band would be left by chance
+# The probability of the grey band, for each bar or level taken alone. A figure has dozens of those, so with a 90% or
+# 95% band some would fall outside it by chance.
+_BAND = 0.99
 _CALIBRATED = f"{_BAND:.0%} range if calibrated"
 
 
 def plot_ranks(counts: pd.DataFrame) -> Figure:
-    """`counts` has a row for each bin of the ranks."""
+    """Draw histograms of the truth's rank. `counts` has a row for each bin, and a column for each parameter."""
     figure, axes = style.grid(counts.shape[1])
     edges = np.linspace(0, 1, len(counts) + 1)
     for ax, (name, heights) in zip(axes, counts.items(), strict=True):
@@ -26,7 +28,10 @@ def plot_ranks(counts: pd.DataFrame) -> Figure:
 
 
 def plot_coverage(coverage: pd.DataFrame, fits: int) -> Figure:
-    """`coverage` has a row for each probability of the interval."""
+    """Draw how often intervals held the truth, out of so many `fits`.
+
+    `coverage` has a row for each probability of the interval, and a column for each parameter.
+    """
     figure, axes = style.grid(coverage.shape[1])
     levels = coverage.index.to_numpy()
     band = np.array(stats.binom.interval(_BAND, fits, levels)) / fits

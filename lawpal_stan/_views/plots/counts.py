@@ -1,4 +1,7 @@
-"""Predicted counts against observed ones: bands show their size, and single paths show their texture."""
+"""Plots of predicted counts against observed ones.
+
+Bands show how large the predictions are. Single paths, in a spaghetti plot, also show how noisy they are.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -10,28 +13,32 @@ from matplotlib.figure import Figure
 
 from lawpal_stan._views.plots import style
 
-#: The streams to draw, each with what it measures if that is not a count.
+#: The streams to draw, each with the label of its vertical axis, or with None if it is a plain count.
 Units = Mapping[str, str | None]
 
 
 class Prediction(NamedTuple):
+    """The observed counts of one fit, its predictions of them, and the streams to draw."""
+
     observed: xr.Dataset  # each stream on (time[, stratum])
     predicted: xr.Dataset  # each stream on (sample, time[, stratum])
     streams: Units
 
 
+#: A function that fills one panel, given the observed counts and the predicted ones.
 Painter = Callable[[Axes, xr.DataArray, xr.DataArray], None]
 
-_BOLD_PATHS = 2
+_BOLD_PATHS = 2  # A few paths are drawn darker than the rest, so that the eye can follow them from end to end.
 
 
 def paint_bands(ax: Axes, observed: xr.DataArray, predicted: xr.DataArray) -> None:
+    """Draw the predictions as a median with bands, and the observed counts as points."""
     style.bands(ax, predicted, "sample")
     style.points(ax, observed)
 
 
 def paint_spaghetti(ax: Axes, observed: xr.DataArray, predicted: xr.DataArray) -> None:
-    """The data are a line like the paths, so that the eye compares like with like."""
+    """Draw each prediction as a line. The observed counts are a line too, so that their noise is easy to compare."""
     time, paths = predicted["time"].to_numpy(), predicted.to_numpy()
     ax.plot(time, paths.T, color=style.MODEL, alpha=0.16, linewidth=0.7)
     ax.plot(time, paths[:_BOLD_PATHS].T, color=style.MODEL, alpha=0.8, linewidth=0.9, label="predicted paths")
@@ -45,36 +52,48 @@ def paint_spaghetti(ax: Axes, observed: xr.DataArray, predicted: xr.DataArray) -
 def predictions(
     columns: Mapping[str, Prediction], paint: Painter, strata: str | Sequence[str] | None, log: bool
 ) -> Figure:
-    """One fit's panels in a grid, under the name "", or several fits in a column each, on the same scale."""
+    """Draw a panel for each stream and stratum of each named fit.
+
+    Several fits get a column each, and share the scale of each row. One fit, whose name may be "", fills a grid.
+    """
     first = next(iter(columns.values()))
     shown = style.panels(first.predicted, first.streams, strata)
-    across = len(columns) if len(columns) > 1 else style.columns_for(shown)
-    figure, axes = style.grid(len(shown) * len(columns), across, height=3.2 if len(shown) == 1 < len(columns) else None)
+    n_fits = len(columns)
+    if n_fits == 1:
+        figure, axes = style.grid(len(shown), style.columns_for(shown))
+    else:
+        figure, axes = style.grid(len(shown) * n_fits, n_fits, height=3.2 if len(shown) == 1 else None)
+
     for row, panel in enumerate(shown):
-        beside = axes[row * len(columns) :][: len(columns)]
-        for ax, (name, (observed, predicted, _)) in zip(beside, columns.items(), strict=True):
-            series = panel.of(predicted)
-            paint(ax, panel.of(observed), series)
-            style.count_scale(ax, log, panel.of(observed))
+        row_axes = axes[row * n_fits : (row + 1) * n_fits]
+        ranges = []
+        for ax, (name, prediction) in zip(row_axes, columns.items(), strict=True):
+            observed, predicted = panel.of(prediction.observed), panel.of(prediction.predicted)
+            paint(ax, observed, predicted)
+            style.count_scale(ax, log, observed)
             title = f"{name}: {panel.title}" if name and len(shown) > 1 else name or panel.title
-            style.finish(ax, title, series, unit(series, first.streams) if ax is beside[0] else "")
-        ends = [_range(panel.of(each.observed), panel.of(each.predicted)) for each in columns.values()]
-        for ax in beside:
-            ax.set_ylim(*np.multiply([np.min(ends), np.max(ends) or 1], 1.5 if log else 1.05))
+            style.finish(ax, title, predicted, unit(predicted, first.streams) if ax is row_axes[0] else "")
+            ranges.append(_range(observed, predicted))
+        margin = 1.5 if log else 1.05
+        lowest, highest = np.min(ranges), np.max(ranges) or 1
+        for ax in row_axes:
+            ax.set_ylim(margin * lowest, margin * highest)
     style.align(axes)
     return style.legend(figure)
 
 
 def _range(observed: xr.DataArray, predicted: xr.DataArray) -> tuple[float, float]:
-    """Wide enough for zero, the data and the 90% band. One path that explodes must not flatten the rest."""
+    """Return the range that holds zero, the counts and the 90% band. An extreme path may leave it."""
     values = np.concatenate([[0], observed, np.quantile(predicted, [0.05, 0.95], axis=0).ravel()])
     return np.nanmin(values), np.nanmax(values)
 
 
 def unit(series: xr.DataArray, units: Units) -> str:
+    """Return the label of a stream's vertical axis, such as "weekly count"."""
     if measure := units[str(series.name)]:
         return measure
-    covered = series[f"{series.name}_days"]
-    days = np.unique(covered)
-    unit = {1: "daily count", 7: "weekly count"}.get(int(days[0]), "count") if len(days) == 1 else "count"
-    return f"{unit},\nat its window's end" if (days > covered.attrs["period_days"]).any() else unit
+    window_days = series[f"{series.name}_days"]
+    lengths = np.unique(window_days)
+    label = {1: "daily count", 7: "weekly count"}.get(int(lengths[0]), "count") if len(lengths) == 1 else "count"
+    spans_several_periods = (lengths > window_days.attrs["period_days"]).any()
+    return f"{label},\nat its window's end" if spans_several_periods else label

@@ -1,4 +1,8 @@
-"""The fan chart."""
+"""The fan chart of a forecast or a scenario: the recent past, followed by the median and bands of the paths.
+
+`lp.forecasts` imports this module, and its tables should not have to wait a second for Matplotlib. So `style` is
+imported inside the functions.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FEWEST_SHOWN = 21  # periods of the past
-_MOST_PANELS = 12  # for one quantity
-
-# Matplotlib takes a second to import, which a forecast without a figure should not pay.
+_LEAST_HISTORY = 21  # periods shown by default before a short forecast; three weeks of daily counts show their trend
+_MOST_PANELS = 12  # for one quantity; four rows of three fill a page
 
 
 def plot(
@@ -30,15 +32,15 @@ def plot(
     threshold: float | None = None,
     history: int | None = None,
 ) -> Figure:
-    """A fan chart of a forecast, or of both arms of a scenario, after the last `history` periods before it.
+    """Draw a fan chart of a forecast, or of both arms of a scenario, after the periods that led up to it.
 
     Args:
-        forecast: From `fit.forecast` or `fit.scenario`.
-        of: The streams, compartments or flows to show. By default, every stream.
-        stratum: The one to show. By default each has a panel or, if they are more than 12, the total and the most
-            populous.
-        threshold: Where to draw a line.
-        history: By default as many periods as are forecast, and at least 21.
+        forecast: The result of `fit.forecast` or `fit.scenario`.
+        of: The streams, compartments or flows to show. The default is every stream.
+        stratum: The stratum to show. By default each has a panel. If there are more than 12, only the total and the
+            most populous are shown.
+        threshold: A value at which to draw a horizontal line.
+        history: How many periods to show before the forecast. The default is as many as are forecast, and at least 21.
 
     Returns:
         A Matplotlib figure.
@@ -49,12 +51,14 @@ def plot(
     from lawpal_stan._views.plots import style
 
     streams, n_periods = counted_streams(forecast), forecast.sizes["time"]
-    names = streams if of is None else [of] if isinstance(of, str) else of
-    history = max(n_periods, _FEWEST_SHOWN) if history is None else arguments.whole(history, "history", 0, 10**6)
+    names = [of] if isinstance(of, str) else of
+    if names is None:
+        names = streams
+    history = max(n_periods, _LEAST_HISTORY) if history is None else arguments.whole(history, "history", 0, 10**6)
     times = forecast.indexes["filtered_time"].append(forecast.indexes["time"])
     since = times[max(forecast.sizes["filtered_time"] - history, 0)]
     line = None if threshold is None else arguments.real(threshold, "threshold")
-    shown = [(pick(forecast, name, place), place) for name in names for place in _places(forecast, name, stratum)]
+    shown = [(pick(forecast, name, place), place) for name in names for place in _strata_shown(forecast, name, stratum)]
 
     figure, axes = style.grid(len(shown))
     for ax, (series, place) in zip(axes, shown, strict=True):
@@ -63,25 +67,29 @@ def plot(
             style.points(ax, past)
         elif past.size:
             ax.plot(past["time"], past.median("sample"), color=style.INK, linewidth=1, label="filtered")
-        _fans(ax, series.paths)
+        _draw_fans(ax, series.paths)
         if line is not None:
             ax.axhline(line, color=style.INK, linewidth=0.8, linestyle="--", label="threshold")
         style.finish(ax, style.Panel(series.name, place).title, series.paths, _unit(series))
     return style.legend(figure)
 
 
-def _places(forecast: xr.Dataset, name: str, stratum: str | None) -> list[str | None]:
-    """Each stratum or, where they are too many for a page, any total and the most populous."""
-    every = strata(forecast, name)
-    if "stratum" in forecast.dims and every == [None]:
-        return every
-    if stratum or len(every) <= _MOST_PANELS + 1:
-        return [stratum] if stratum else [place for place in every if place] or every
+def _strata_shown(forecast: xr.Dataset, name: str, stratum: str | None) -> list[str | None]:
+    """Choose the strata for which a quantity gets a panel. None stands for their total."""
+    available = strata(forecast, name)
+    if "stratum" in forecast.dims and available == [None]:  # a stream that is observed only as a total
+        return available
+    if stratum:
+        return [stratum]
+    if len(available) <= _MOST_PANELS + 1:  # The one more is the total, which is drawn only if it is all there is.
+        return [each for each in available if each] or available
     people = forecast["compartments"].isel(arm=0, sample=0, time=0, missing_dims="ignore").sum("compartment")
-    return [*[None] * (None in every), *people.to_series().nlargest(_MOST_PANELS).index][:_MOST_PANELS]
+    most_populous = list(people.to_series().nlargest(_MOST_PANELS).index)
+    return [None, *most_populous[: _MOST_PANELS - 1]] if None in available else most_populous
 
 
-def _fans(ax: Axes, paths: xr.DataArray) -> None:
+def _draw_fans(ax: Axes, paths: xr.DataArray) -> None:
+    """Draw the median and bands of the paths. A scenario gets one fan for each arm, with the baseline in grey."""
     from lawpal_stan._views.plots import style
 
     arms = [("median", paths, style.MODEL)]
@@ -91,9 +99,10 @@ def _fans(ax: Axes, paths: xr.DataArray) -> None:
     for label, arm, colour in arms:
         time, levels = arm["time"].to_numpy(), path_quantiles(arm, style.QUANTILES)
         style.ribbons(ax, time, levels, colour, label)
-        if len(time) == 1:  # A band of one period has no width.
-            ax.vlines(np.repeat(time, 2), levels[:2, 0], levels[:2:-1, 0], colour, linewidth=8, alpha=0.25)
-            ax.plot(time, levels[2], "_", color=colour, markersize=8)
+        if len(time) == 1:  # A band of one period has no width, so draw its two intervals as thick bars.
+            low_90, low_50, median, high_50, high_90 = levels[:, 0]
+            ax.vlines(np.repeat(time, 2), [low_90, low_50], [high_90, high_50], colour, linewidth=8, alpha=0.25)
+            ax.plot(time, [median], "_", color=colour, markersize=8)
 
 
 def _unit(series: Series) -> str:

@@ -1,4 +1,4 @@
-"""What is not observed: compartments, the reporting probability, and the defines that change with time."""
+"""Plots of what is not observed: compartments, flows, the reporting probability, and defines that change with time."""
 
 from collections.abc import Mapping, Sequence
 
@@ -19,7 +19,10 @@ def intervals(
     strata: str | Sequence[str] | None,
     truth: xr.Dataset | None = None,
 ) -> Figure:
-    """Variables on (statistic, time[, stratum]), as `Fit.filter` gives them, each with what it is measured in."""
+    """Draw a median and bands for each variable named in `units`, which gives the label of its axis.
+
+    The variables are on (statistic, time[, stratum]), as `Fit.filter` returns them. Any `truth` is a dashed line.
+    """
     shown = style.panels(statistics, units, strata)
     figure, axes = style.grid(len(shown), style.columns_for(shown), height=2.8 if len(shown) == 1 else None)
     for ax, panel in zip(axes, shown, strict=True):
@@ -32,6 +35,7 @@ def intervals(
         # A compartment that hardly empties, such as S, would be a flat line on an axis from zero.
         if label == "people" and ax.dataLim.y0 > 0.5 * ax.dataLim.y1:
             ax.autoscale(axis="y")
+        # A probability that passes one half is shown against its whole range.
         if label == "probability" and 0.5 < ax.dataLim.y1 <= 1:
             ax.set_ylim(0, 1.02)
     style.align(axes)
@@ -41,7 +45,11 @@ def intervals(
 def from_moments(
     mean: xr.DataArray, sd: xr.DataArray, highest: float = np.inf, *, signed: bool = False
 ) -> xr.DataArray:
-    """The bands' edges along a new dimension `statistic`, from one run of a filter. What is `signed` is normal."""
+    """Turn a filter's means and standard deviations into the quantiles that `intervals` draws.
+
+    They are those of a gamma distribution, cut off at `highest`. For a `signed` quantity, such as an effect, they are
+    those of a normal distribution.
+    """
     centre, spread = mean.to_numpy(), sd.to_numpy()
     edges = [centre + z * spread if signed else gamma_quantile(centre, spread, z) for z in ndtri(style.QUANTILES)]
     quantiles = xr.DataArray(np.minimum(edges, highest), mean.coords, ("statistic", *mean.dims))

@@ -1,5 +1,9 @@
-"""Each count against its prediction from the counts before it."""
+"""Plots of one-step predictions, which predict each count from the counts before it, and of their residuals.
 
+A residual is also called a score. Under a true model, the scores have a standard normal distribution.
+"""
+
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,33 +14,37 @@ from matplotlib.figure import Figure
 
 from lawpal_stan._views.plots import counts, style
 
-_HIGHEST_SCORE = 4
-_USUAL_SCORE = 1.645  # which holds 90% of the residuals of a true model
-_MOST_NAMED = 30
+_HIGHEST_SCORE = 4  # where the heat map's colours are deepest; a true model passes it once in 16,000 counts
+_USUAL_SCORE = 1.645  # Under a true model, 90% of the scores are within this distance of zero.
+_MOST_NAMED = 15  # strata named on the heat map's axis, so that the names do not overlap
 
 
 def predictions(
     observed: xr.Dataset,
     quantiles: xr.Dataset,
-    wild: xr.Dataset,
+    outliers: xr.Dataset,
     shown: Sequence[style.Panel],
     units: counts.Units,
     log: bool,
 ) -> Figure:
-    """`quantiles` has each of `style.QUANTILES` along its first dimension, and `wild` has only the outliers."""
+    """Draw the counts over the bands of their predictions.
+
+    `quantiles` has each of `style.QUANTILES` along its first dimension. `outliers` is NaN except at the outliers.
+    """
     figure, axes = style.grid(len(shown), style.columns_for(shown))
     for ax, panel in zip(axes, shown, strict=True):
         series = panel.of(observed)
         style.ribbons(ax, series["time"].to_numpy(), panel.of(quantiles).to_numpy())
         style.points(ax, series)
-        _ring(ax, panel.of(wild))
+        _ring(ax, panel.of(outliers))
         style.count_scale(ax, log, series)
         style.finish(ax, panel.title, series, counts.unit(series, units))
     style.align(axes)
     return style.legend(figure)
 
 
-def by_series(scores: xr.Dataset, wild: xr.Dataset, shown: Sequence[style.Panel]) -> Figure:
+def by_series(scores: xr.Dataset, outliers: xr.Dataset, shown: Sequence[style.Panel]) -> Figure:
+    """Draw the scores of each stream and stratum as points, over the band that should hold 90% of them."""
     figure, axes = style.grid(len(shown), style.columns_for(shown), height=2)
     for ax, panel in zip(axes, shown, strict=True):
         series = panel.of(scores)
@@ -45,20 +53,20 @@ def by_series(scores: xr.Dataset, wild: xr.Dataset, shown: Sequence[style.Panel]
         )
         ax.axhline(0, color=style.MODEL, linewidth=0.8)
         style.points(ax, series, "residual")
-        _ring(ax, series.sel(time=panel.of(wild)["time"]))
+        _ring(ax, series.sel(time=panel.of(outliers)["time"]))
         style.finish(ax, panel.title, series, "standard deviations")
     style.align(axes)
     return style.legend(figure)
 
 
 def by_stratum(scores: xr.Dataset, streams: Sequence[str]) -> Figure:
-    """An image with a row for each stratum, so that a miss which they share stands out as a stripe."""
+    """Draw each stream's scores as a heat map with a row for each stratum. An error common to all forms a stripe."""
     figure, axes = style.grid(len(streams), 1, height=3.6)
     for ax, name in zip(axes, streams, strict=True):
         table = scores[name].dropna("time", how="all").transpose("stratum", "time")
         rows = np.arange(len(table))
         ax.pcolormesh(table["time"], rows, table, cmap="RdBu_r", vmin=-_HIGHEST_SCORE, vmax=_HIGHEST_SCORE)
-        named = rows[:: -(-2 * len(rows) // _MOST_NAMED)]
+        named = rows[:: math.ceil(len(rows) / _MOST_NAMED)]
         ax.set_yticks(named, [style.plain(stratum) for stratum in pd.Index(table["stratum"])[named]])
         ax.invert_yaxis()
         style.heading(

@@ -1,4 +1,4 @@
-"""Running the sections, and writing the page."""
+"""Making the report: running each of its sections, and writing the page."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 def write_report(posterior: Posterior, path: str | os.PathLike[str], title: str | None, audit: bool | Audit) -> None:
+    """Write the report of a fit. `audit` is False for none, True to run one, or an audit that was already run."""
     writable_folder(Path(path).parent)
     subject = Subject(posterior, None if audit is False else _audited(posterior, audit))
     sections = {name: blocks for name, build in SECTIONS.items() if (blocks := _built(name, build, subject))}
@@ -33,6 +34,7 @@ def write_report(posterior: Posterior, path: str | os.PathLike[str], title: str 
 
 
 def _audited(posterior: Posterior, audit: object) -> Audit:
+    """Run an audit if the user gave True, or else check the audit that they gave."""
     if audit is True:
         return results.audit(posterior)
     if not isinstance(audit, results.Audit):
@@ -45,7 +47,7 @@ def _audited(posterior: Posterior, audit: object) -> Audit:
 
 
 def _built(name: str, build: Callable[[Subject], Iterable[Block]], subject: Subject) -> list[Block]:
-    """The section's blocks. If it fails, those that it had made are followed by a note."""
+    """Collect a section's blocks. If it fails partway, keep those that it has made, and add a note of the failure."""
     blocks = []
     try:
         for block in build(subject):

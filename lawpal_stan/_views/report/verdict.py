@@ -1,4 +1,4 @@
-"""The report's first section: the fit's verdict, and whether the approximate likelihood is good enough here."""
+"""The report's first section, which says whether the fit can be relied on."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._views.report.blocks import Block, Statement, Subject
 from lawpal_stan.errors import option
 
-_TOO_SURE = "It takes the hidden state to be Poisson, so its intervals are usually too narrow."
+_TOO_SURE = (
+    "It does not carry the uncertainty of the hidden state from day to day, so its intervals are usually too narrow."
+)
 _LIKELIHOODS = {
     "moments": "It is an approximation that carries the uncertainty of the hidden state from day to day.",
     "bounded": f"It is the LawPAL approximation, with the reporting probability kept between 0 and 1. {_TOO_SURE}",
@@ -20,18 +22,23 @@ _LIKELIHOODS = {
 
 
 def verdict(subject: Subject) -> Iterator[Block]:
+    """Yield four findings: on convergence, the fit to the counts, conflict with the priors, and the approximation."""
     yield _convergence(subject.posterior)
     found = judge(subject.posterior)
     for about, passes, words in (("counts", found.fits_counts, on_counts), ("priors", found.fits_priors, on_priors)):
-        noted = any(finding.about == about for finding in found.findings)
-        yield Statement("bad" if not passes else "caution" if noted else "good", *words(found))
+        if not passes:
+            yield Statement("bad", *words(found))
+        elif any(finding.about == about for finding in found.findings):
+            yield Statement("caution", *words(found))
+        else:
+            yield Statement("good", *words(found))
     yield _approximation(subject)
 
 
 def _convergence(posterior: Posterior) -> Statement:
     diagnosis = posterior.diagnose()
     points = (*diagnosis.problems, *diagnosis.notes)
-    if diagnosis.origin:
+    if diagnosis.origin:  # The draws were reweighted or approximated, so there are no chains to converge.
         headline = "The draws can be used." if diagnosis.ok else "The draws are doubtful."
         return Statement("good" if diagnosis.ok else "bad", headline, diagnosis.origin, points)
     if not diagnosis.ok:
@@ -44,6 +51,7 @@ def _convergence(posterior: Posterior) -> Statement:
 
 
 def _approximation(subject: Subject) -> Statement:
+    """Say which likelihood was used, and what is known of its error."""
     likelihood, audit = subject.posterior.likelihood, subject.audit
     headline, meaning = f"This fit uses the {likelihood} likelihood.", _LIKELIHOODS[likelihood]
     if likelihood == "exact":
@@ -51,4 +59,6 @@ def _approximation(subject: Subject) -> Statement:
     if audit is None:
         advice = f"An audit, with {option('audit', True)}, measures the error for these data."
         return Statement("neutral" if likelihood == "moments" else "caution", headline, f"{meaning} {advice}")
-    return Statement("good" if audit.ok else "bad" if audit.grade == "far" else "caution", headline, audit.verdict)
+    if audit.ok:
+        return Statement("good", headline, audit.verdict)
+    return Statement("bad" if audit.grade == "far" else "caution", headline, audit.verdict)
