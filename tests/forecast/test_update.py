@@ -4,6 +4,7 @@ import pytest
 from scipy import special
 
 import lawpal_stan as lp
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.draws import Draws
 from tests.examples import example
 from tests.fits import finished, fit_about
@@ -23,7 +24,7 @@ GRID = np.linspace(0.2, 0.6, 2001)
 
 def on_the_grid(cases):
     """The posterior of β, by quadrature."""
-    filter = lp._numerics.filter.Filter(MODEL._problem(cases))
+    filter = Filter(MODEL._problem(cases))
     return special.softmax(filter.log_likelihood(GRID[:, None]) + filter.problem.layout.log_prior(GRID[:, None]))
 
 
