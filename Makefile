@@ -8,18 +8,26 @@ INSTALLED := .venv/installed
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test quick lint docs paper bench setup cmdstan
+.PHONY: demo test studies quick lint docs paper bench setup cmdstan
 
 demo: setup
 	$(BIN)/lawpal demo
 
+# Two workers. Each takes whole files, so that a file's fits are made once.
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile
+
+# Every package, on both engines, in about five minutes.
 test: cmdstan
-	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	$(PYTEST) -m "not study" $(PYTEST_ARGS)
+
+# The tests that `make test` leaves out because they are long: many fits, whole scripts, clusters and large compiles.
+studies: cmdstan
+	$(PYTEST) -m study $(PYTEST_ARGS)
 
 # For while you work: from files and models to the likelihood, with no C++ compiler and no fit.
 QUICK := $(addprefix tests/,data description formats filter problem stan test_errors.py test_files.py)
 quick: setup
-	$(BIN)/pytest -n 2 --dist loadfile -m "not (slow or sampling or cmdstan)" $(QUICK) $(PYTEST_ARGS)
+	$(PYTEST) -m "not (slow or sampling or cmdstan or study)" $(QUICK) $(PYTEST_ARGS)
 
 lint: setup
 	$(BIN)/ruff check .
