@@ -1,16 +1,18 @@
-"""What the scripts have in common: their options, their tables, and the likelihood that they compare with."""
+"""What the scripts have in common: their options, their tables, their timing, and the exact likelihood."""
 
 import argparse
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
 import lawpal_stan as lp
+
+Result = TypeVar("Result")
 
 
 def parse_options(
@@ -19,7 +21,7 @@ def parse_options(
     arguments: Sequence[str] | None,
     add_more: Callable[[argparse.ArgumentParser], None] = lambda parser: None,
 ) -> argparse.Namespace:
-    """`quick`, the folder `out`, which is made if need be, and the script's own options."""
+    """Read `--quick`, `--out` and any options that `add_more` adds, and make the folder `--out`."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="a run of a few seconds, to see that the script works")
     parser.add_argument("--out", type=Path, default=Path("results", Path(script).stem), help="default: %(default)s")
@@ -30,7 +32,7 @@ def parse_options(
 
 
 def data_path(name: str) -> Path:
-    """Data that the project does not redistribute, in the folder `LAWPAL_DATA`."""
+    """Return the path of data that the project does not redistribute, or exit if `LAWPAL_DATA` lacks them."""
     if not (path := Path(os.environ.get("LAWPAL_DATA", "."), name)).exists():
         raise SystemExit(f'Set LAWPAL_DATA to the folder that holds "{name}". --help says where it comes from.')
     return path
@@ -46,9 +48,25 @@ def show(table: pd.DataFrame, digits: int = 2) -> None:
     print(flush=True)
 
 
+def cpu_seconds() -> float:
+    """Return the CPU time so far of this process, and of its child processes that have ended, such as chains."""
+    times = os.times()
+    return times.user + times.system + times.children_user + times.children_system
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """Call `work`, and return its result and the CPU seconds that it took, child processes included."""
+    started = cpu_seconds()
+    result = work()
+    return result, cpu_seconds() - started
+
+
 def exact_log_likelihood(
     model: lp.Model, data: Any, params: Mapping[str, Any], particles: int, runs: int = 4
 ) -> tuple[float, float]:
-    """The log of the mean of several particle filters' estimates, and its standard error."""
+    """Estimate the exact log-likelihood from several runs of the particle filter, and give its standard error.
+
+    Each run is unbiased for the likelihood and not for its log, so the runs are averaged before the log is taken.
+    """
     estimates = [model.particle_log_likelihood(data, params, particles, seed) for seed in range(runs)]
     return float(logsumexp(estimates) - np.log(runs)), float(np.std(estimates, ddof=1) / np.sqrt(runs))

@@ -1,6 +1,6 @@
 """How far each likelihood is from the exact one, on ordinary epidemics and on those that strain the approximations.
 
-Each series has 90 days from the exact simulator. The error is the approximate log-likelihood less the particle
+Each series has 90 days from the exact simulator. The error is the approximate log-likelihood minus the particle
 filter's, at the true parameters.
 
     python workflows/accuracy.py [--quick] [--out DIR]
@@ -32,6 +32,8 @@ NEAR_EXTINCTION = SEIR | {"S -> E": "(0.5 - 0.48 * (step(t - 15) - step(t - 45))
 
 
 class Case(NamedTuple):
+    """A model to simulate from, under its name in the table of "ordinary" or of "hard" cases."""
+
     table: str
     name: str
     model: lp.Model
@@ -40,10 +42,15 @@ class Case(NamedTuple):
 def outbreak(
     flows: dict[str, Any] = SEIR, n: int = 100_000, ill: float = 10, mu: float = 0.5, **stream: Any
 ) -> lp.Model:
-    """A model with nothing to estimate. Unless `stream` says otherwise, it counts those who become infectious."""
-    counted = {} if "compartment" in stream else {"flow": next(flow for flow in flows if flow.endswith("I"))}
-    stream = {key: value for key, value in ({"reporting_sd": 0.1} | counted | stream).items() if value}
-    return lp.Model(population=n, flows=flows, initial={"I": ill}, observe={"cases": {"reporting": mu, **stream}})
+    """Return a model of `n` people, of whom `ill` start infectious, with nothing to estimate.
+
+    A share `mu` of those who become infectious is counted. `stream` changes that stream's keys, and None drops one.
+    """
+    usual: dict[str, Any] = {"reporting": mu, "reporting_sd": 0.1}
+    if "compartment" not in stream:
+        usual["flow"] = next(flow for flow in flows if flow.endswith("-> I"))
+    counted = {key: value for key, value in (usual | stream).items() if value is not None}
+    return lp.Model(population=n, flows=flows, initial={"I": ill}, observe={"cases": counted})
 
 
 def cases() -> Iterator[Case]:
@@ -66,20 +73,25 @@ def cases() -> Iterator[Case]:
 
 
 def compare(case: Case, seed: int, particles: int) -> dict[str, Any]:
+    """Simulate one series, and return each likelihood's error on it, with the particle filter's standard error."""
     keys = case.model.to_dict()
-    data = case.model.simulate({}, DAYS // keys["observe"]["cases"].get("window", 1), seed=seed).isel(replicate=0)
+    periods = DAYS // keys["observe"]["cases"].get("window", 1)
+    data = case.model.simulate({}, periods, seed=seed).isel(replicate=0)
     exact, noise = exact_log_likelihood(case.model, data, {}, particles)
     errors = {name: case.model.replace(likelihood=name).log_likelihood(data, {}) - exact for name in LIKELIHOODS}
     setting = {"n": keys["population"], "mu": keys["observe"]["cases"]["reporting"], "seed": seed}
     return {"table": case.table, "case": case.name, **setting, "sum": int(data["cases"].sum()), "noise": noise} | errors
 
 
+def median_and_worst(errors: pd.Series) -> str:
+    sizes = errors.abs()
+    return f"{sizes.median(skipna=False):.2f} / {sizes.max(skipna=False):.2f}"
+
+
 def summarise(errors: pd.DataFrame, by: str) -> pd.DataFrame:
-    """Each likelihood's median and worst absolute error, beside the particle filter's worst standard error."""
+    """Tabulate each likelihood's median and worst absolute error, and the particle filter's worst standard error."""
     groups = errors.groupby(by, sort=False)
-    columns = {
-        name: groups[name].agg(lambda e: f"{e.abs().median():.2f} / {e.abs().max():.2f}") for name in LIKELIHOODS
-    }
+    columns = {name: groups[name].agg(median_and_worst) for name in LIKELIHOODS}
     return pd.DataFrame({"series": groups.size(), **columns, "noise": groups["noise"].max()})
 
 
@@ -87,6 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     options = parse_options(__file__, __doc__, arguments)
     repeats = {"ordinary": 1, "hard": 1} if options.quick else {"ordinary": 2, "hard": 10}
     series = [case for case in cases() for _ in range(repeats[case.table])]
+    # A series' place in the list is its seed. A quick run takes every seventh.
     seeds = range(0, len(series), 7 if options.quick else 1)
     rows = []
     with lp.progress("Comparing likelihoods", len(seeds)) as advance:

@@ -33,6 +33,10 @@ FITS: dict[str, Any] = {"replicates": 100, "warmup": 200, "draws": 200}
 
 
 def coverage_of_beta(likelihood: str, setting: int, **options: Any) -> dict[str, Any]:
+    """Calibrate a likelihood under `SETTINGS[setting]`, and return its row of the table.
+
+    The setting's number is the seed, which gives every likelihood the same epidemics.
+    """
     population, window = SETTINGS[setting]
     model = SEIR.replace(population=population, likelihood=likelihood)
     result = lp.calibrate(model, DAYS // window, seed=setting, truth=TRUTH, period_days=window, **options)
@@ -52,6 +56,7 @@ def coverage_of_beta(likelihood: str, setting: int, **options: Any) -> dict[str,
 
 
 def ranks_of_sir(out: Path, days: int, **options: Any) -> None:
+    """Run simulation-based calibration of the ready-made SIR model, and save its estimates and its plot of ranks."""
     result = lp.calibrate(lp.models.sir(10_000), days, seed=1, **options)
     result.estimates.to_csv(out / "sir.csv")
     result.plot_ranks().savefig(out / "sir-ranks.png", dpi=110)
@@ -64,7 +69,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     runs = [(likelihood, setting) for likelihood in LIKELIHOODS for setting in range(len(SETTINGS))]
     fits = FITS
     if options.quick:
-        runs, fits = runs[4::10], {"replicates": 2, "warmup": 60, "draws": 40, "engine": "embedded", "workers": 1}
+        weekly = SETTINGS.index((10**4, 7))
+        runs = [("moments", weekly), ("published", weekly)]
+        fits = {"replicates": 2, "warmup": 60, "draws": 40, "engine": "embedded", "workers": 1}
 
     rows = []
     with lp.progress("Settings", len(runs)) as advance:

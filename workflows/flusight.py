@@ -17,10 +17,13 @@ import xarray as xr
 
 import lawpal_stan as lp
 
-MODEL_ID, TARGET, NATION = "lawpal-sirs", "wk inc flu hosp", "US"
+MODEL_ID = "lawpal-sirs"
+TARGET = "wk inc flu hosp"
+NATION = "US"  # The national total is not fitted. Its forecast is the sum of the other locations'.
 HORIZONS = range(4)
 LEVELS = [0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99]
-DRAWS, SAMPLES = 100, 1_000
+DRAWS = 100  # from the posterior
+SAMPLES = 1_000  # simulations in each forecast
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -36,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     model = panel_model(locations["population"].drop(NATION, errors="ignore"), options.model)
     vintages = read_vintages(model, options.season)
 
-    # The quick draws of so many weekly effects never pass their check. It is the scores that judge them.
+    # With so many weekly effects, the Laplace approximation always fails its own check. The forecasts' scores judge it.
     warnings.filterwarnings("ignore", "The fit's draws are doubtful", lp.LawpalWarning)
     fit = None
     for reference_date, as_of in zip(rounds["reference_date"], rounds["as_of"], strict=True):
@@ -46,24 +49,29 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def panel_model(populations: pd.Series, file: Path | None = None) -> lp.Model:
+    """Return the ready-made model, or the one in `file`, with a stratum for each location."""
     keys = {"population": populations.tolist(), "strata": {"names": list(populations.index)}}
     return lp.Model.from_file(file, **keys) if file else lp.models.get("seasonal_respiratory", **keys)
 
 
 def read_vintages(model: lp.Model, season: Path) -> lp.Vintages:
-    """A location that has not reported yet gets a blank, and is forecast from what the others show."""
+    """Read the season's vintages, with negative counts made missing and the others rounded.
+
+    A location that is absent from the first vintage gets one missing count there. Until it reports, it is then forecast
+    from what the other locations show.
+    """
     table = pd.read_csv(season / "vintages.csv", dtype={"location": str})
     table = table[table["location"].isin(model.strata)]
+    table = table.assign(value=table["value"].where(table["value"] >= 0).round())
     first = table[table["as_of"] == table["as_of"].min()]
-    silent = sorted(set(model.strata) - set(first["location"]))
-    blanks = pd.DataFrame({"location": silent, "as_of": first["as_of"].min(), "date": first["date"].min()})
-    table = pd.concat(
-        [table.assign(value=table["value"].where(table["value"] >= 0).round()), blanks], ignore_index=True
-    )
+    absent = sorted(set(model.strata) - set(first["location"]))
+    blanks = pd.DataFrame({"location": absent, "as_of": first["as_of"].min(), "date": first["date"].min()})
+    table = pd.concat([table, blanks], ignore_index=True)
     return model.read_vintages(table, count="value", date="date", by="location", dates_mark="last")
 
 
 def up_to_date(model: lp.Model, fit: lp.Fit | None, counts: xr.Dataset, seed: int) -> lp.Fit:
+    """Update the last round's fit with the counts, or fit anew if there is none or its weeks no longer match."""
     if fit is not None:
         try:
             return fit.update(counts, refit=True, progress=False)
@@ -74,14 +82,17 @@ def up_to_date(model: lp.Model, fit: lp.Fit | None, counts: xr.Dataset, seed: in
 
 
 def submission(fit: lp.Fit, reference_date: str, locations: list[str]) -> pd.DataFrame:
-    """The counts usually end a week before the reference date, but a late round has further to go."""
+    """Forecast to the round's last horizon, and return the hub's table of quantiles.
+
+    The counts usually end a week before the reference date. If they were published late, more weeks are forecast.
+    """
     last_week = fit.idata["observed_data"].indexes["time"][-1]
     weeks = (pd.Timestamp(reference_date) - last_week).days // 7 + max(HORIZONS)
     return lp.forecasts.hub_table(fit.forecast(weeks, samples=SAMPLES), tasks=rules(reference_date, locations))
 
 
 def rules(reference_date: str, locations: list[str]) -> dict[str, Any]:
-    """What FluSight's tasks.json asks of one round of this target."""
+    """Return what FluSight's tasks.json asks of one round of this target."""
     end_dates = pd.date_range(reference_date, periods=len(HORIZONS), freq="7D").strftime("%Y-%m-%d")
     required = {
         "reference_date": [reference_date],

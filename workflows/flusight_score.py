@@ -3,7 +3,7 @@
     python workflows/flusight_score.py SEASON DIR
 
 DIR is the --out of `flusight.py`. SEASON holds truth.csv, scores.csv, leaderboard.csv and tasks.json. A relative score
-is the summed weighted interval score (WIS) over that of the hub's baseline, on the forecasts that CDC ranks.
+is the summed weighted interval score (WIS) divided by that of the hub's baseline, on the forecasts that CDC ranks.
 """
 
 import argparse
@@ -17,7 +17,8 @@ import lawpal_stan as lp
 
 TASK = ["reference_date", "location", "horizon"]
 SHOWN = ["rel_wis_log", "rel_wis", "cover50", "cover90", "n"]
-BASELINE, ENSEMBLE, BEST_TEAMS = "FluSight-baseline", "FluSight-ensemble", 3
+BASELINE, ENSEMBLE = "FluSight-baseline", "FluSight-ensemble"
+BEST_TEAMS = 3  # how many are shown
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -49,18 +50,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def read(path: Path) -> pd.DataFrame:
+    """Read one of the hub's tables, keeping the leading zero of a location such as "01"."""
     return pd.read_csv(path, dtype={"location": str})
 
 
 def scored(submissions: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
-    """For each task whose count is known. The WIS is twice the mean pinball loss over the quantiles."""
+    """Score each forecast whose count is known. The WIS is twice the mean pinball loss over the quantiles."""
     counts = truth.rename(columns={"date": "target_end_date", "value": "observed"}).dropna()
     rows = submissions.merge(counts, on=["location", "target_end_date"]).set_index(TASK)
     quantiles = rows.pivot(columns="output_type_id", values="value")
     observed = rows["observed"].groupby(TASK).first().reindex(quantiles.index)
 
     def wis(errors: pd.DataFrame) -> pd.Series:
-        return 2 * (errors * (errors.columns.to_numpy() - (errors < 0))).mean(axis="columns")
+        """`errors` is the count minus each quantile, with a column for each quantile's level."""
+        levels = errors.columns.to_numpy()
+        pinball_losses = np.maximum(errors * levels, errors * (levels - 1))
+        return 2 * pinball_losses.mean(axis="columns")
 
     scores = {
         "wis": wis(quantiles.rsub(observed, axis="index")),
@@ -72,6 +77,7 @@ def scored(submissions: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
 
 
 def relative(scores: pd.DataFrame, baseline: pd.DataFrame) -> pd.Series:
+    """Return the `SHOWN` figures, over the forecasts that both the model and the baseline made."""
     common = scores.index.intersection(baseline.index)
     own, base = scores.loc[common].mean(), baseline.loc[common].mean()
     values = [own["wis_log"] / base["wis_log"], own["wis"] / base["wis"], own["cover50"], own["cover90"], len(common)]

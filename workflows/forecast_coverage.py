@@ -1,6 +1,7 @@
 """Do the 90% intervals for the count 7 days ahead hold it 90% of the time?
 
-Each of 100 exact SEIR epidemics is fitted up to a day of its own, from early growth to decline, and then forecast.
+The exact simulator makes 100 SEIR epidemics. Each is fitted up to a day of its own, from early growth to decline, and
+then forecast.
 """
 
 import warnings
@@ -17,8 +18,13 @@ TRUTH = {"beta": 0.6, "rho": 0.25, "gamma": 0.2, "e0": 20, "i0": 15, "mu": 0.5, 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = parse_options(__file__, __doc__, arguments)
-    origins = np.linspace(20, 21 if options.quick else 70, 2 if options.quick else 100).round().astype(int)
-    sampling = {"engine": "embedded", "warmup": 40, "draws": 20} if options.quick else {"warmup": 250, "draws": 250}
+    # An origin is the last day that an epidemic's fit sees.
+    if options.quick:
+        origins = np.array([20, 21])
+        sampling = {"engine": "embedded", "warmup": 40, "draws": 20}
+    else:
+        origins = np.linspace(20, 70, 100).round().astype(int)
+        sampling = {"warmup": 250, "draws": 250}
     model = lp.models.seir(100_000)
     epidemics = model.simulate(TRUTH, origins.max() + 7, len(origins), seed=1)
 

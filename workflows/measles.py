@@ -13,7 +13,6 @@ Grenfell, 2020), and the paper's AK_mles.csv. All four are in pypomp's repositor
 """
 
 import argparse
-import os
 import time
 import warnings
 from collections.abc import Sequence
@@ -22,11 +21,11 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
-from _shared import data_path, exact_log_likelihood, parse_options, show
+from _shared import data_path, exact_log_likelihood, parse_options, show, timed
 
 import lawpal_stan as lp
 
-# Reports that look like slips of the pen, by the last day of their week. pypomp leaves out the same six.
+# Reports that look like copying errors, by the last day of their week. pypomp leaves out the same six.
 DOUBTFUL = {
     "Hull": ["1956-07-06"],
     "Liverpool": ["1955-11-18", "1959-05-01"],
@@ -38,31 +37,32 @@ LAST_WEEK = "1963-12-27"
 
 
 def town(name: str, folder: Path, end: str = LAST_WEEK) -> tuple[lp.Model, xr.Dataset]:
-    """The model with the town's population, and its weekly reports with its births and population."""
+    """Return the model with the town's population of 1950, and its data: weekly reports, births and population."""
     yearly = {
         key: lp.read_covariates(folder / f"{key}_urban.csv", columns=name, first_date=1944) for key in ("births", "pop")
     }
-    model = lp.Model.from_file(
-        Path(__file__).with_suffix(".toml"), population=int(yearly["pop"].loc["1950"].iloc[0, 0])
-    )
+    population = int(yearly["pop"].loc["1950"].iloc[0, 0])
+    model = lp.Model.from_file(Path(__file__).with_suffix(".toml"), population=population)
     weeks = {"first_date": "1944-01-07", "period_days": 7, "dates_mark": "last", "start": "1949-12-31", "end": end}
     data = model.read(folder / "measles_urban.csv", count=name, covariates_from=yearly, **weeks)
-    doubtful = pd.to_datetime(DOUBTFUL.get(name, [])) - pd.Timedelta(days=6)
+    doubtful = pd.to_datetime(DOUBTFUL.get(name, [])) - pd.Timedelta(days=6)  # `data` dates a week by its first day.
     return model, data.assign(cases=data["cases"].where(~data["time"].isin(doubtful)))
 
 
 def maximized(model: lp.Model, data: xr.Dataset, quick: bool) -> dict[str, Any]:
+    """Maximise one town's likelihood, and return its row: the cost, the two log-likelihoods and the estimates."""
     began = time.process_time()
     with warnings.catch_warnings():
         # Nearly every town has some parameter on a bound, such as the number latent in the first week.
         warnings.filterwarnings("ignore", "The maximum lies|Another peak", lp.LawpalWarning)
-        top = model.maximize(data, starts=2 if quick else 16)
+        maximum = model.maximize(data, starts=2 if quick else 16)
     row = {"people": model.to_dict()["population"], "CPU seconds": time.process_time() - began}
-    exact, error = exact_log_likelihood(model, data, top.params, 200 if quick else 2000, runs=3)
-    return row | {"moments": top.log_likelihood, "particles": exact, "error": error} | top.params
+    exact, error = exact_log_likelihood(model, data, maximum.params, 200 if quick else 2000, runs=3)
+    return row | {"moments": maximum.log_likelihood, "particles": exact, "error": error} | maximum.params
 
 
 def compare(table: pd.DataFrame, paper: pd.DataFrame) -> None:
+    """Print our maxima beside the paper's, and their sums over the towns that both have."""
     table = table.assign(
         paper=paper["loglik"], gain=table["particles"] - paper["loglik"], **{"paper's R0": paper["R0"]}
     )
@@ -73,10 +73,10 @@ def compare(table: pd.DataFrame, paper: pd.DataFrame) -> None:
 
 
 def posterior(model: lp.Model, data: xr.Dataset, path: Path, quick: bool) -> dict[str, Any]:
-    began = sum(os.times()[:4])  # with the chains' processes
-    fit = model.fit(data, seed=1, **({"chains": 1, "draws": 20, "warmup": 20} if quick else {}))
-    seconds, summary = sum(os.times()[:4]) - began, fit.summary()
-    show(summary.rename_axis(path.stem), digits=3)
+    """Fit one town, print its summary, save the fit at `path`, and return how well the chains mixed."""
+    settings = {"chains": 1, "draws": 20, "warmup": 20} if quick else {}
+    fit, seconds = timed(lambda: model.fit(data, seed=1, **settings))
+    show(fit.summary().rename_axis(path.stem), digits=3)
     fit.save(path)
     found = fit.diagnose()
     return {"converged": found.ok, "R-hat": found.r_hat, "least ESS": found.ess_bulk, "CPU seconds": seconds}
@@ -88,7 +88,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
-    options, folder = parse_options(__file__, __doc__, arguments, add_options), data_path("measles")
+    options = parse_options(__file__, __doc__, arguments, add_options)
+    folder = data_path("measles")
     paper = pd.read_csv(folder / "AK_mles.csv", index_col="town")
     names = options.towns or (["Hastings"] if options.quick else paper.index)
     try:
@@ -108,7 +109,8 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
         show(table, digits=3)
     else:
         table.to_csv(options.out / "maxima.csv")
-        compare(table, paper.iloc[:0] if options.quick else paper)  # A quick run takes only two of the years.
+        # A quick run takes only two of the years, so none of the paper's figures compares with it.
+        compare(table, paper.head(0) if options.quick else paper)
     return table
 
 

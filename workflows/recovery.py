@@ -28,18 +28,28 @@ MOBILITY = pd.DataFrame({"mobility": np.sin(np.arange(DAYS) / 3)})
 
 
 class Feature(NamedTuple):
+    """A model that has one feature, with the true values of its parameters."""
+
     model: lp.Model
     truth: dict[str, Any]
     options: dict[str, Any]  # for `simulate`
 
     def simulate(self, seed: int) -> tuple[xr.Dataset, dict[str, Any]]:
-        """A series and its truth. A value that is a function is drawn afresh, so that no one draw's luck is in all."""
+        """Return a simulated series and its true values.
+
+        A value that is given as a function is drawn anew for each seed, so that the study does not rest on one draw.
+        """
         rng = np.random.default_rng([seed, 1])
         truth = {name: value(rng) if callable(value) else value for name, value in self.truth.items()}
         return self.model.simulate(truth, seed=seed, **{"periods": DAYS} | self.options).isel(replicate=0), truth
 
 
 def feature(truth: dict[str, Any], options: Any = None, priors: Any = None, **keys: Any) -> Feature:
+    """Return the SIR model with `keys` changed and with `truth` added to its parameters.
+
+    `options` go to `simulate`. A parameter has the prior `RATE` unless `priors` gives another, or None for one that the
+    model declares itself. It also declares the standard normal deviates of its effects, whose names end in `_z`.
+    """
     truth = {"beta": 0.4, "mu": 0.6} | truth
     usual = {name: RATE for name in truth if not name.endswith("_z")} | {"mu": "beta(2, 2)"}
     parameters = {name: prior for name, prior in (usual | (priors or {})).items() if prior}
@@ -48,14 +58,17 @@ def feature(truth: dict[str, Any], options: Any = None, priors: Any = None, **ke
 
 
 def changing(factor: str, truth: dict[str, Any], options: Any = None, **keys: Any) -> Feature:
+    """Return a feature that multiplies transmission by the expression `factor`."""
     return feature(truth, options, flows=SIR | {"S -> I": f"beta * {factor} * I / N"}, **keys)
 
 
 def with_effect(kind: str, deviates: Any) -> Feature:
+    """Return a feature that puts an effect on transmission, with these true standard normal deviates."""
     return changing("exp(drift)", {"drift_z": deviates}, effects={"drift": {"kind": kind, "sd": 0.2}})
 
 
 def counted(truth: dict[str, Any], options: Any = None, **stream: Any) -> Feature:
+    """Return a feature that changes the keys of the stream of cases."""
     return feature(truth, options, observe={"cases": CASES | stream})
 
 
@@ -103,7 +116,10 @@ FEATURES = {
 
 
 def estimates(feature: Feature, seed: int) -> pd.DataFrame:
-    """A row for each estimated number: its truth, estimate and standard error. An effect has one for its whole path."""
+    """Simulate a series, maximise its likelihood, and return each number's truth, estimate and standard error.
+
+    An effect has one row, whose `explained` is the share of its true path's variance that the estimated path explains.
+    """
     data, truth = feature.simulate(seed)
     found = feature.model.maximize(data, starts=2, seed=seed)
     numbers = np.concatenate([np.ravel(truth[name]) for name in found.params if not name.endswith("_z")])
@@ -115,7 +131,7 @@ def estimates(feature: Feature, seed: int) -> pd.DataFrame:
 
 
 def likelihood_errors(feature: Feature, seed: int, particles: int) -> dict[str, float]:
-    """Each log-likelihood at the truth less the exact one, and the standard error of that."""
+    """Return each log-likelihood at the truth minus the exact one, and the standard error of the exact one."""
     data, truth = feature.simulate(seed)
     exact, noise = exact_log_likelihood(feature.model, data, truth, particles)
     models = {name: feature.model.replace(likelihood=name) for name in ("moments", "bounded")}
@@ -123,13 +139,15 @@ def likelihood_errors(feature: Feature, seed: int, particles: int) -> dict[str, 
 
 
 def summarise(found: pd.DataFrame, errors: pd.DataFrame) -> dict[str, Any]:
+    """Return one feature's row: its mean estimates, the coverage of 90% intervals, and its worst errors."""
     numbers = found.dropna(subset="truth")
     covered = (numbers["estimate"] - numbers["truth"]).abs() < 1.645 * numbers["standard_error"]
     means = numbers.groupby("parameter", sort=False)[["truth", "estimate"]].mean()
     shown = [f"{name.replace('|', 'with')} {truth:g} → {estimate:.3g}" for name, truth, estimate in means.itertuples()]
     if "explained" in found:
         shown.append(f"{found['explained'].mean():.0%} of the effect's variance")
-    return {"truth → mean estimate": "; ".join(shown), "covered": f"{covered.mean():.0%}", **errors.abs().max()}
+    worst = errors.abs().max(skipna=False)
+    return {"truth → mean estimate": "; ".join(shown), "covered": f"{covered.mean():.0%}", **worst}
 
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:

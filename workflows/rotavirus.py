@@ -25,18 +25,20 @@ PUBLISHED = {
     "amplitude": 0.157,
     "phase": 0.27,
     "sigma": 0.0206,
-    "noise_sd": (1.75 / 16.8) ** 0.5,
+    "noise_sd": (1.75 / 16.8) ** 0.5,  # One step's gamma noise has the shape 16.8, which is 1.75 / sd².
 }
 PUBLISHED_LOG_LIKELIHOOD = -6876.9
 
 
 def germany(path: Path) -> tuple[lp.Model, xr.Dataset]:
+    """Return the model, and its weekly counts in the three age groups."""
     model = lp.Model.from_file(Path(__file__).with_suffix(".toml"))
     counts = pd.read_csv(path, sep=" ").set_index("time").set_axis([f"cases[{age}]" for age in model.strata], axis=1)
     return model, model.read(counts.rename_axis("week"), period_days=7)
 
 
-def judged(model: lp.Model, data: xr.Dataset, params: dict[str, Any], particles: int) -> dict[str, float]:
+def scored(model: lp.Model, data: xr.Dataset, params: dict[str, Any], particles: int) -> dict[str, float]:
+    """Return the parameters with their log-likelihood, under `moments` and by the particle filter."""
     exact, error = exact_log_likelihood(model, data, params, particles, runs=2)
     betas = {f"beta[{age}]": beta for age, beta in zip(model.strata, params["beta"], strict=True)}
     others = {name: params[name] for name in PUBLISHED if name != "beta"}
@@ -47,12 +49,12 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     options = parse_options(__file__, __doc__, arguments)
     model, data = germany(data_path("rotavirus_germany.txt"))
     began = time.process_time()
-    top = model.maximize(data, starts=1 if options.quick else 16)
+    maximum = model.maximize(data, starts=1 if options.quick else 16)
     print(f"Maximising took {time.process_time() - began:.1f} CPU seconds.\n")
 
     particles = 50 if options.quick else 1000
-    estimates = {"ours": top.params, "published": PUBLISHED}
-    table = pd.DataFrame({name: judged(model, data, params, particles) for name, params in estimates.items()})
+    estimates = {"ours": maximum.params, "published": PUBLISHED}
+    table = pd.DataFrame({name: scored(model, data, params, particles) for name, params in estimates.items()})
     show(table.rename_axis("estimates"), digits=4)
     print(f"The published log-likelihood is {PUBLISHED_LOG_LIKELIHOOD}, with a standard error of 10.")
     table.to_csv(options.out / "maxima.csv")

@@ -1,7 +1,7 @@
 """Two-week forecasts of the Swiss counts from weekly origins, beside the two baselines.
 
-The paper's model is told the date of the controls. The other is the ready-made SEIR with drifting transmission, as it
-comes but for a day-of-week effect, and it is told no dates.
+The paper's model is told the date of the controls. The other model is told no dates: it is the ready-made SEIR with
+drifting transmission, with a day-of-week effect added.
 """
 
 from collections.abc import Sequence
@@ -16,16 +16,18 @@ POPULATION = 8_570_000
 
 
 def undated() -> lp.Model:
+    """Return the model that is told no dates."""
     model = lp.models.get("seir_drift", population=POPULATION)
     return model.replace(observe={"cases": model.to_dict()["observe"]["cases"] | {"weekday": True}})
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = parse_options(__file__, __doc__, arguments)
-    cases, models = lp.datasets.swiss_covid(), {"told no dates": undated(), "the paper's": lp.models.swiss_covid()}
+    cases = lp.datasets.swiss_covid()
     if options.quick:
         tests = {"told no dates": lp.backtest(undated(), cases[:35], 14, 1, seed=1, workers=1, method="laplace")}
     else:
+        models = {"told no dates": undated(), "the paper's": lp.models.swiss_covid()}
         tests = {name: lp.backtest(model, cases, 14, 11, seed=1, workers=1) for name, model in models.items()}
     scores = pd.concat({name: test.scores for name, test in tests.items()}, names=["model"])
     scores.droplevel(1).to_csv(options.out / "scores.csv")

@@ -31,6 +31,7 @@ PAPER = pd.DataFrame.from_dict(
 
 
 def fit_all(quick: bool) -> dict[str, lp.Fit]:
+    """Fit the Swiss counts under three likelihoods. Reporting varies from day to day in all but `pal`."""
     models = {
         "published": lp.models.swiss_covid(likelihood="published"),
         "bounded": lp.models.swiss_covid(likelihood="bounded"),
@@ -46,6 +47,7 @@ def fit_all(quick: bool) -> dict[str, lp.Fit]:
 
 
 def table_2(fits: dict[str, lp.Fit]) -> pd.DataFrame:
+    """Set each fit's means and standard deviations beside the paper's."""
     table = PAPER.rename_axis("parameter")
     for name, fit in fits.items():
         summary = fit.summary()

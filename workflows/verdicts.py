@@ -1,9 +1,14 @@
-"""How often the verdict accuses a true model, and how often it catches a false one.
+"""How often the verdict fails a true model, and how often it fails a false one.
 
 Each epidemic is 120 days of the ready-made SEIR model in 100,000 people, with parameters of its own. The same model is
-then fitted, with its usual priors. There are three kinds: true; with one of the three rates halved for 30 days, which
-begin on a random day of the rise; and with the highest count divided by 100. A fit is accused if the verdict says that
-it misses the counts or strains the priors. The chains are short, and whether they converged is left aside.
+then fitted, with its usual priors. There are three kinds of epidemic:
+
+- true: it is left as it is;
+- rate halved: one of the three rates is halved for 30 days, which begin on a random day of the rise;
+- count divided: its highest count is divided by 100.
+
+The column `accused` counts the fits whose verdict says that they miss the counts or conflict with the priors. The
+chains are short, and whether they converged is ignored.
 
     python workflows/verdicts.py [--quick] [--out DIR]
 """
@@ -22,7 +27,7 @@ DAYS, MONTH = 120, 30
 MODEL = lp.models.seir(population=100_000)
 TYPICAL = {"beta": 0.5, "rho": 0.25, "gamma": 0.2, "e0": 10, "i0": 10, "mu": 0.5, "sigma": 0.07}
 RATES = ("beta", "rho", "gamma")
-KINDS = {"true": 100, "rate halved": 60, "count divided": 30}  # with the number of fits
+KINDS = {"true": 100, "rate halved": 60, "count divided": 30}  # the number of fits of each
 RISING = 10  # cases a day, at which the rise is taken to begin
 
 
@@ -31,21 +36,24 @@ def simulated(model: lp.Model, truth: dict[str, float], seed: int) -> np.ndarray
 
 
 def with_halved(rate: str, first: int) -> lp.Model:
+    """Return the model with one rate halved for a month from the day `first`."""
     factor = f"{rate} * (1 - 0.5 * (t >= {first}) * (t < {first + MONTH}))"
     flows = {name: text.replace(rate, factor) for name, text in MODEL.to_dict()["flows"].items()}
     return MODEL.replace(flows=flows)
 
 
 def epidemic(kind: str, seed: int) -> tuple[np.ndarray, dict[str, Any]]:
-    """The counts, and what was done to them."""
+    """Return the counts of one epidemic of this kind, and what was done to them."""
     rng = np.random.default_rng([seed, list(KINDS).index(kind)])
     truth = {name: value * rng.lognormal(0, 0.1) for name, value in TYPICAL.items()}
-    luck = int(rng.integers(2**32))
-    counts = simulated(MODEL, truth, luck)
+    simulation_seed = int(rng.integers(2**32))
+    counts = simulated(MODEL, truth, simulation_seed)
     peak = int(counts.argmax())
     if kind == "rate halved":
-        rate, first = RATES[seed % len(RATES)], int(rng.integers(np.argmax(counts >= RISING), peak + 1)) + 1
-        return simulated(with_halved(rate, first), truth, luck), {"rate": rate, "day": first}
+        rate = RATES[seed % len(RATES)]
+        rise_begins = np.argmax(counts >= RISING)
+        first = int(rng.integers(rise_begins, peak + 1)) + 1  # Days are numbered from 1.
+        return simulated(with_halved(rate, first), truth, simulation_seed), {"rate": rate, "day": first}
     if kind == "count divided":
         counts[peak] //= 100
         return counts, {"day": peak + 1}
@@ -53,6 +61,7 @@ def epidemic(kind: str, seed: int) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def judged(kind: str, seed: int) -> dict[str, Any]:
+    """Fit one epidemic, and return what the verdict says of it."""
     counts, fault = epidemic(kind, seed)
     with warnings.catch_warnings(action="ignore", category=lp.LawpalWarning):
         verdict = MODEL.fit(counts, seed, chains=2, warmup=150, draws=200, progress=False).verdict()
@@ -73,8 +82,8 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     show(fits.groupby("kind", sort=False).agg(fits=("seed", "size"), accused=("accused", "sum")))
     show(fits.groupby("rate").agg(fits=("seed", "size"), accused=("accused", "sum")))
     show(fits["findings"].str.get_dummies(" ").groupby(fits["kind"], sort=False).sum())
-    slips = fits[fits["kind"] == "count divided"]
-    print(f"The divided count, and no other, was named in {slips['named_alone'].sum()} of {len(slips)} fits.")
+    divided = fits[fits["kind"] == "count divided"]
+    print(f"The divided count, and no other, was named in {divided['named_alone'].sum()} of {len(divided)} fits.")
     return fits
 
 

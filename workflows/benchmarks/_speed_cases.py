@@ -8,10 +8,12 @@ import lawpal_stan as lp
 
 
 class Case(NamedTuple):
+    """A model with its counts, and with the same counts as the hand-written Stan programs take them."""
+
     model: lp.Model
     counts: Any
     point: dict[str, Any]  # near the posterior: gradients are timed here, and the other programs start around it
-    family: str  # how the names of its Stan files begin
+    family: str  # "swiss" or "seirs", which begins the names of its Stan files
     stan_data: dict[str, Any]
 
 
@@ -33,13 +35,13 @@ def stratified() -> Case:
 
 
 def _seirs(days: int, population: list[int], contact: list[list[float]], beta: list[float]) -> Case:
-    """A seasonal SEIRS model, and counts simulated from it."""
-    several = len(population) > 1
+    """Return a seasonal SEIRS model, with counts that are simulated from it."""
+    is_stratified = len(population) > 1
     model = lp.Model(
-        population=population if several else population[0],
-        **({"strata": {"names": ["young", "adult", "old"], "contact": contact}} if several else {}),
+        population=population if is_stratified else population[0],
+        **({"strata": {"names": ["young", "adult", "old"], "contact": contact}} if is_stratified else {}),
         flows={
-            "S -> E": f"(1 + 0.15 * cos(2 * pi * t / 365)) * beta * {'contact(I / N)' if several else 'I / N'}",
+            "S -> E": f"(1 + 0.15 * cos(2 * pi * t / 365)) * beta * {'contact(I / N)' if is_stratified else 'I / N'}",
             "E -> I": "rho",
             "I -> R": "gamma",
             "R -> S": 0.01,
@@ -47,7 +49,7 @@ def _seirs(days: int, population: list[int], contact: list[list[float]], beta: l
         initial={"E": "i0", "I": "i0"},
         observe={"cases": {"flow": "E -> I", "reporting": "mu", "reporting_sd": "sigma"}},
         parameters={
-            "beta": {"prior": "lognormal(-1, 0.5)", "strata": "separate"} if several else "lognormal(-1, 0.5)",
+            "beta": {"prior": "lognormal(-1, 0.5)", "strata": "separate"} if is_stratified else "lognormal(-1, 0.5)",
             "rho": "lognormal(-1.2, 0.2)",
             "gamma": "lognormal(-1.5, 0.2)",
             "i0": "lognormal(4, 0.5)",
@@ -55,7 +57,7 @@ def _seirs(days: int, population: list[int], contact: list[list[float]], beta: l
             "sigma": "normal(0, 0.2) T[0, ]",
         },
     )
-    point = {"beta": beta if several else beta[0], "rho": 0.3, "gamma": 0.22, "i0": 60, "mu": 0.5, "sigma": 0.1}
+    point = {"beta": beta if is_stratified else beta[0], "rho": 0.3, "gamma": 0.22, "i0": 60, "mu": 0.5, "sigma": 0.1}
     counts = model.simulate(point, periods=days, seed=1).isel(replicate=0)
     cases = counts["cases"].to_numpy().astype(int).reshape(days, -1)
     data = {"n_days": days, "n_strata": len(population), "cases": cases, "population": population, "contact": contact}

@@ -1,7 +1,9 @@
-"""The ways of fitting that the speed benchmark compares. Run as a script, it makes one measurement and prints it."""
+"""The ways of fitting that the speed benchmark compares, which it calls paths, and how one is measured.
+
+`speed.py` runs this file as a script for each measurement. It takes the job as JSON, and prints the figures as JSON.
+"""
 
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -19,21 +21,27 @@ from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.targets import Target, prepared_target
 from lawpal_stan._stan.engines import NutsSettings, Program, choose_engine
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from _shared import cpu_seconds
+
 HERE = Path(__file__).parent
-ENOUGH_DRAWS = 400
+ENOUGH_DRAWS = 400  # the effective sample size that a fit needs to count as converged
 
 
 class Run(NamedTuple):
+    """The draws of one fit, and the number of warm-up iterations that each chain took before them."""
+
     draws: np.ndarray  # (chain, draw, parameter)
     warmup: int
 
 
 def stacked(variables: list[np.ndarray]) -> np.ndarray:
+    """Join variables on (chain, draw, ...) into one array on (chain, draw, parameter)."""
     return np.concatenate([values.reshape(*values.shape[:2], -1) for values in variables], axis=2)
 
 
 class Ours:
-    """`model.fit` with its defaults, predictive draws and checks included."""
+    """The path of `model.fit` with its defaults, predictive draws and checks included."""
 
     def __init__(self, case: Case, likelihood: str, **options: Any) -> None:
         self.case, self.model, self.options = case, case.model.replace(likelihood=likelihood), options
@@ -48,7 +56,7 @@ class Ours:
         return prepared_target(filter, engine, native=self.options["native"])
 
     def seconds_per_gradient(self) -> float:
-        """Of the program that the sampler runs."""
+        """Time one gradient of the program that the sampler runs. Particle MCMC has none."""
         if "engine" not in self.options:
             return np.nan
         layout = self.model._problem(self.case.counts).layout
@@ -57,7 +65,7 @@ class Ours:
             return target.seconds_per_gradient(layout.unconstrain(point)[0])
 
     def run(self, seed: int, chains: int, iterations: int | None) -> Run:
-        """The warm-up pools the chains, so their number is left at its default unless the run is cut short."""
+        """Fit the model. The chains share their warm-up, so their number is the default unless `iterations` is set."""
         short = {"chains": chains, "warmup": iterations, "draws": iterations} if iterations else {}
         fit = self.model.fit(self.case.counts, seed, progress=False, **short, **self.options)
         draws = stacked([fit.idata.posterior[name].to_numpy() for name in self.case.point])
@@ -65,7 +73,10 @@ class Ours:
 
 
 class HandWritten:
-    """A Stan program beside this file, at Stan's defaults. It gets good starts free, as random ones often fail."""
+    """The path of a Stan program beside this file, at Stan's defaults.
+
+    Random starts often fail, so it is given starts near the posterior, which cost it no time.
+    """
 
     def __init__(self, case: Case, kind: str, engine: str = "cmdstan") -> None:
         self.case, self.engine = case, choose_engine(engine)
@@ -87,7 +98,10 @@ class HandWritten:
 
 
 class Pypomp:
-    """pypomp's particle MCMC, in its own Python. It gets free the starts and the proposal from a fit of ours."""
+    """The path of pypomp's particle MCMC, in a Python of its own.
+
+    Its starts and its proposal come from a fit of ours, whose time is not counted against it.
+    """
 
     def __init__(self, case: Case, python: str) -> None:
         self.case, self.python = case, python
@@ -114,6 +128,7 @@ class Pypomp:
 
 
 def make_path(case: Case, name: str, peer_python: str | None) -> Ours | HandWritten | Pypomp:
+    """Return the path that `speed.py` calls by this name."""
     kind, _, likelihood = name.partition("-")
     match kind:
         case "baseline" | "ode":
@@ -125,40 +140,41 @@ def make_path(case: Case, name: str, peer_python: str | None) -> Ours | HandWrit
     return Ours(case, likelihood, engine="embedded" if kind == "embedded" else "cmdstan", native=kind == "native")
 
 
-def cpu_seconds() -> float:
-    return sum(os.times()[:4])
-
-
 def peak_megabytes() -> float:
-    """Of the largest process: this one, or a child."""
+    """Return the peak memory of the largest process: this one, or a child."""
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def measure(path: Ours | HandWritten | Pypomp, seed: int, chains: int, iterations: int | None) -> dict[str, float]:
+    """Fit once by this path, and return its figures for the table."""
     began = time.perf_counter()
     if isinstance(path, Ours):
         path.run(seed, chains=1, iterations=10)  # A process's first fit also loads libraries and Numba's cache.
-    loading, began, cpu_before = time.perf_counter() - began, time.perf_counter(), cpu_seconds()
+    loading = time.perf_counter() - began
+
+    began, cpu_before = time.perf_counter(), cpu_seconds()
     run = path.run(seed, chains, iterations)
     wall, cpu, memory = time.perf_counter() - began, cpu_seconds() - cpu_before, peak_megabytes()
 
     axes, kept = {"chain_axis": 0, "draw_axis": 1}, run.draws.shape[1]
     ess = float(array_stats.ess(run.draws, **axes).min())
-    longer = max(1, (run.warmup + kept * ENOUGH_DRAWS / ess) / (run.warmup + kept))
+    # A run that fell short of enough effective draws would need the same warm-up, and more draws in proportion.
+    iterations_needed = run.warmup + kept * max(1, ENOUGH_DRAWS / ess)
+    wall_needed = wall * iterations_needed / (run.warmup + kept)
     return {
         "µs a gradient": 1e6 * path.seconds_per_gradient(),
         "ESS": ess,
         "R-hat": float(array_stats.rhat(run.draws, **axes).max()),
         "CPU s": cpu,
         "ESS per CPU s": ess / cpu,
-        "s to ESS 400": loading + wall * longer,
+        "s to ESS 400": loading + wall_needed,
         "peak MB": memory,
     }
 
 
 def perform(model: str, path: str, peer_python: str | None, run: dict[str, Any] | None) -> dict[str, float]:
-    """Measure a run or, if there is none, the compiling."""
+    """Measure one fit with the settings `run`, or the time to compile if `run` is None."""
     way = make_path(CASES[model](), path, peer_python)
     if run:
         return measure(way, **run)

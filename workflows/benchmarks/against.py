@@ -10,23 +10,21 @@ import argparse
 import json
 import os
 import secrets
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
-import psutil
+from _commands import Measured, run_python
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from _shared import show
 
 THIS = Path(__file__).resolve().parents[2]
 
-# It prints the CPU time of one fit and its least ESS. A tiny fit of the usual model goes first, to load the libraries.
+# A program that prints the CPU time of one fit and its least ESS. A tiny fit goes first, to load the libraries.
+# With the option `edit`, it changes the model's first rate by that small amount, so that the model must be compiled.
 FIT = """
 import json, os, sys, warnings
 import lawpal_stan as lp
@@ -45,40 +43,36 @@ print(json.dumps({"seconds": seconds, "ess": float(fit.summary()["ess_bulk"].min
 """
 
 
-def run(checkout: Path, *arguments: str) -> tuple[str, dict[str, float]]:
-    """What Python prints in a checkout, and what that cost."""
+def run(checkout: Path, *arguments: str) -> Measured:
+    """Run Python in an empty folder, with the package from `checkout`, and measure it."""
     environment = os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    cpu, wall, memory = sum(os.times()[2:4]), time.perf_counter(), 0
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+", encoding="utf-8") as output:
-        streams = {"stdout": output, "stderr": subprocess.STDOUT}
-        process = psutil.Popen([sys.executable, *arguments], cwd=folder, env=environment, **streams)
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                memory = max(memory, sum(each.memory_info().rss for each in [process, *process.children(True)]))
-            time.sleep(0.1)
-        output.seek(0)
-        printed = output.read()
-    if process.returncode:
-        raise SystemExit(f"It failed in {checkout}:\n{printed[-2000:]}")
-    return printed, {"CPU s": sum(os.times()[2:4]) - cpu, "wall s": time.perf_counter() - wall, "peak MB": memory / 1e6}
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            return run_python(arguments, memory_of_children=True, cwd=folder, env=environment)
+        except SystemExit as failure:
+            raise SystemExit(f"In {checkout}: {failure}") from None
 
 
 def fit(checkout: Path, **options: object) -> dict[str, float]:
-    return json.loads(run(checkout, "-c", FIT, json.dumps(options))[0].splitlines()[-1])
+    """Run the program `FIT` with these options of `model.fit`, and return its figures."""
+    return json.loads(run(checkout, "-c", FIT, json.dumps(options)).printed.splitlines()[-1])
 
 
 def unseen(checkout: Path, seed: int) -> dict[str, float]:
-    """From a model that no cache holds to its first four draws, starts and predictions included."""
+    """Time a model that no cache holds up to its first four draws, starts and predictions included."""
     tiny = {"seed": seed, "engine": "cmdstan", "chains": 1, "warmup": 0, "draws": 4}
     ways = {"CPU s to sample an unseen model": True, "the same in plain Stan": False}
     return {name: fit(checkout, edit=_new_number(), native=native, **tiny)["seconds"] for name, native in ways.items()}
 
 
 def _new_number() -> float:
+    """Return a number that is too small to change a fit, and that no earlier run is likely to have compiled."""
     return (1 + secrets.randbelow(10**9)) / 10**12
 
 
 def sampling(engine: str) -> Callable[[Path, int], dict[str, float]]:
+    """Return the measurement of a default Swiss fit on this engine."""
+
     def measure(checkout: Path, seed: int) -> dict[str, float]:
         found = fit(checkout, seed=seed, engine=engine)
         return {f"{engine}: CPU s": found["seconds"], f"{engine}: ESS per CPU s": found["ess"] / found["seconds"]}
@@ -87,8 +81,9 @@ def sampling(engine: str) -> Callable[[Path, int], dict[str, float]]:
 
 
 def demo(checkout: Path, seed: int) -> dict[str, float]:
-    costs = run(checkout, "-m", "lawpal_stan", "demo", "swiss", "--engine=cmdstan", f"--seed={seed}")[1]
-    return {f"demo: {name}": value for name, value in costs.items()}
+    """Measure the whole command `lawpal demo swiss`."""
+    ran = run(checkout, "-m", "lawpal_stan", "demo", "swiss", "--engine=cmdstan", f"--seed={seed}")
+    return {"demo: CPU s": ran.cpu_seconds, "demo: wall s": ran.wall_seconds, "demo: peak MB": ran.megabytes}
 
 
 MEASURES = {"unseen": unseen, "cmdstan": sampling("cmdstan"), "embedded": sampling("embedded"), "demo": demo}
@@ -107,10 +102,10 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     checkouts, rows = {"other": options.other.resolve(), "this": THIS}, []
     for name in options.only:
         if name == "demo":
-            for checkout in checkouts.values():  # It fills the caches.
+            for checkout in checkouts.values():  # A short demo first, so that compiling is not timed.
                 run(checkout, "-m", "lawpal_stan", "demo", "swiss", "--engine=cmdstan", "--warmup=20", "--draws=20")
         for seed in options.seeds[: 1 if name == "unseen" else None]:
-            for which, checkout in checkouts.items():  # In turn, so that a busy spell falls on both.
+            for which, checkout in checkouts.items():  # They take turns, so that a busy machine slows both alike.
                 rows += [(figure, seed, which, value) for figure, value in MEASURES[name](checkout, seed).items()]
                 runs = pd.DataFrame(rows, columns=["figure", "seed", "checkout", "value"])
                 runs.to_csv(options.out / "runs.csv", index=False)

@@ -3,19 +3,19 @@
 Each run is a whole command, start-up included, with the model compiled beforehand. Use an idle machine.
 """
 
-import argparse
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import psutil
+import pandas as pd
+from _commands import run_lawpal
 
 import lawpal_stan as lp
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from _shared import parse_options
 
 SIR = lp.models.sir(100_000)
 TRUTH = {"beta": 0.4, "gamma": 0.2, "i0": 20, "mu": 0.5, "sigma": 0.1}
@@ -24,62 +24,64 @@ SMALL = SIR.replace(parameters={name: value for name, value in TRUTH.items() if 
 SHORT = ["--chains", "1", "--warmup", "20", "--draws", "50"]
 
 
-def write_inputs(folder: Path, model: lp.Model, regions: int, days: int) -> list[str]:
-    epidemics = SIR.simulate(TRUTH, days, regions, seed=1, start="2021-03-01")
+class Batch(NamedTuple):
+    """One run of `lawpal batch`: the model, the size of its simulated data, and its settings."""
+
+    model: lp.Model
+    regions: int
+    days: int
+    workers: int
+    flags: Sequence[str] = ()
+
+
+def write_inputs(folder: Path, batch: Batch) -> list[object]:
+    """Write a model file and a simulated epidemic for each region, and return the arguments that name them."""
+    epidemics = SIR.simulate(TRUTH, batch.days, batch.regions, seed=1, start="2021-03-01")
     epidemics["cases"].to_series().to_csv(folder / "cases.csv")
-    model.to_file(folder / "model.toml")
-    return [str(folder / "model.toml"), str(folder / "cases.csv"), "--by", "replicate", "--population", "100000"]
+    batch.model.to_file(folder / "model.toml")
+    return [folder / "model.toml", folder / "cases.csv", "--by", "replicate", "--population", 100_000]
 
 
-def measure(model: lp.Model, regions: int, days: int, workers: int, flags: Sequence[str]) -> dict[str, Any]:
-    """Wall seconds, and the most memory that the main process was seen to hold."""
+def measure(batch: Batch) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Run the batch. Return its row of the benchmark's table, and the summary of regions that it wrote."""
     with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "lawpal_stan", "batch", *write_inputs(Path(scratch), model, regions, days)]
-        command += ["--out", f"{scratch}/out", "--workers", str(workers), "--no-report", *flags]
-        log, peak, started = Path(scratch, "log"), 0, time.perf_counter()
-        with log.open("w") as file, psutil.Popen(command, stdout=file, stderr=subprocess.STDOUT) as process:
-            while process.poll() is None:
-                with suppress(psutil.NoSuchProcess):
-                    peak = max(peak, process.memory_info().rss)
-                time.sleep(0.05)
-        if process.returncode:
-            sys.exit(log.read_text())
-    return {"regions": regions, "workers": workers, "seconds": time.perf_counter() - started, "MB": peak / 1e6}
+        inputs, out = write_inputs(Path(scratch), batch), Path(scratch, "out")
+        ran = run_lawpal("batch", *inputs, "--out", out, "--workers", batch.workers, "--no-report", *batch.flags)
+        summary = pd.read_csv(out / "summary.csv")
+    fitted = summary["beta mean"].count()
+    return {"regions": fitted, "workers": batch.workers, "seconds": ran.wall_seconds, "MB": ran.megabytes}, summary
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one small run, to see that the script works")
-    parser.add_argument("--out", type=Path, default=Path("results", "batch"), help="default: %(default)s")
-    options = parser.parse_args(arguments)
-    runs = {
-        "SIR, one core": (SIR, 26, 60, 1, []),
-        "SIR, two cores": (SIR, 26, 60, 2, []),
-        "short fits, few": (SMALL, 26, 20, 2, SHORT),
-        "short fits, many": (SMALL, 260, 20, 2, SHORT),
+def main(arguments: Sequence[str] | None = None) -> dict[str, pd.DataFrame]:
+    """Print and save the table, and return each batch's summary of regions."""
+    options = parse_options(__file__, __doc__, arguments)
+    batches = {
+        "SIR, one core": Batch(SIR, regions=26, days=60, workers=1),
+        "SIR, two cores": Batch(SIR, regions=26, days=60, workers=2),
+        "short fits, few": Batch(SMALL, regions=26, days=20, workers=2, flags=SHORT),
+        "short fits, many": Batch(SMALL, regions=260, days=20, workers=2, flags=SHORT),
     }
     if options.quick:
-        runs = {"short fits": (SMALL, 2, 20, 1, [*SHORT, "--engine", "embedded"])}
+        batches = {"short fits": Batch(SMALL, regions=2, days=20, workers=1, flags=[*SHORT, "--engine", "embedded"])}
     else:
-        for model in (SIR, SMALL):
-            measure(model, 1, 20, 1, SHORT)
+        for model in (SIR, SMALL):  # One region of each first, so that compiling is not timed.
+            measure(Batch(model, regions=1, days=20, workers=1, flags=SHORT))
 
-    results = {}
-    with lp.progress("Batches", len(runs)) as advance:
-        for name, run in runs.items():
-            results[name] = measure(*run)
+    rows, summaries = {}, {}
+    with lp.progress("Batches", len(batches)) as advance:
+        for name, batch in batches.items():
+            rows[name], summaries[name] = measure(batch)
             advance()
-    lines = ["| run | regions | workers | seconds | main process, MB |", "|---|---|---|---|---|"]
-    lines += [
-        "| {} | {regions} | {workers} | {seconds:.1f} | {MB:.0f} |".format(name, **r) for name, r in results.items()
-    ]
+    lines = ["| run | regions | workers | seconds | main process, MB |", "| --- | --- | --- | --- | --- |"]
+    for name, row in rows.items():
+        lines.append(f"| {name} | {row['regions']} | {row['workers']} | {row['seconds']:.1f} | {row['MB']:.0f} |")
     if not options.quick:
-        one, two, few, many = results.values()
+        one, two, few, many = rows.values()
         lines += ["", f"Two cores are {one['seconds'] / two['seconds']:.2f} times as fast as one."]
         lines += [f"Ten times the regions take {many['MB'] / few['MB']:.2f} times the memory."]
-    options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "batch.md").write_text("\n".join(lines) + "\n")
     print(*lines, sep="\n")
+    return summaries
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import lawpal_stan as lp
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from _shared import parse_options, show
-from paper._posteriors import QUICK, metropolis_steps, particle_seconds, timed
+from paper._posteriors import QUICK, metropolis_steps, particle_seconds, timed_in_process
 
 POINT = {"beta": 1.5, "rho": 0.17, "gamma": 0.33, "alpha": 0.09, "b_raw": 0.25, "d": 3.2, "mu": 0.42, "sigma": 0.14}
 POINT |= {"i0": 33, "e0": 19}
@@ -29,8 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> pd.Series:
     figures = {}
 
     def clock(name: str, work: Callable[..., Any], *arguments: Any, **keys: Any) -> Any:
+        """Call `work`, record its times under `name`, and return its result."""
         started = time.perf_counter()
-        result, figures[f"{name}, CPU s"] = timed(work, *arguments, **keys)
+        result, figures[f"{name}, CPU s"] = timed_in_process(work, *arguments, **keys)
         figures[f"{name}, wall s"] = time.perf_counter() - started
         advance()
         return result
@@ -38,17 +39,17 @@ def main(arguments: Sequence[str] | None = None) -> pd.Series:
     with lp.progress("Timing", 4) as advance:
         estimates = [model.particle_log_likelihood(counts, POINT, 100, seed) for seed in range(2 * runs)]
         figures["sd of the log-likelihood with 100 particles"] = np.std(estimates, ddof=1)
-        figures["1,000 particles, ms"] = particle_ms = 1e3 * particle_seconds(model, counts, POINT, runs)
-        model.log_likelihood(counts, POINT)
+        particle_ms = 1e3 * particle_seconds(model, counts, POINT, runs)
+        figures["1,000 particles, ms"] = particle_ms
+        model.log_likelihood(counts, POINT)  # This loads the compiled filter.
         advance()
 
         published = model.replace(likelihood="published")
-        walk = clock("Metropolis on published", published.fit, counts, 1, method="metropolis", **sampling)
-        figures["a step of one chain, ms"] = step_ms = (
-            1e3 * figures["Metropolis on published, CPU s"] / metropolis_steps(walk)
-        )
+        metropolis = clock("Metropolis on published", published.fit, counts, 1, method="metropolis", **sampling)
+        step_ms = 1e3 * figures["Metropolis on published, CPU s"] / metropolis_steps(metropolis)
+        figures["a step of one chain, ms"] = step_ms
         figures["steps in the time of 1,000 particles"] = particle_ms / step_ms
-        figures["Metropolis, bulk ESS"] = walk.diagnose().ess_bulk
+        figures["Metropolis, bulk ESS"] = metropolis.diagnose().ess_bulk
 
         fit = model.fit(counts, 1, **sampling)
         clock("audit of moments", fit.audit, draws=100 if options.quick else 800)

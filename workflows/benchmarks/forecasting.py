@@ -1,22 +1,15 @@
-"""How long `lawpal forecast` takes on a saved Swiss fit, from the start of Python to the last line of its table."""
+"""How long `lawpal forecast` takes on a saved Swiss fit, from the start of Python to the last line of its table.
+
+What the timed command printed is kept in forecast.txt.
+"""
 
 import argparse
-import os
-import subprocess
-import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from _commands import run_lawpal
+
 import lawpal_stan as lp
-
-
-def timed(saved: Path) -> tuple[float, float]:
-    """Wall and CPU seconds."""
-    command = [sys.executable, "-m", "lawpal_stan", "forecast", str(saved), "--periods", "28"]
-    start, used = time.perf_counter(), sum(os.times()[2:4])
-    subprocess.run(command, check=True, capture_output=True)
-    return time.perf_counter() - start, sum(os.times()[2:4]) - used
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -33,7 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print("| run | wall seconds | CPU seconds |\n| --- | --- | --- |")
     with lp.progress("Forecasting", runs) as advance:
         for run in range(runs):
-            print("| {} | {:.1f} | {:.1f} |".format(run + 1, *timed(saved)))
+            ran = run_lawpal("forecast", saved, "--periods", 28)
+            (options.out / "forecast.txt").write_text(ran.printed, encoding="utf-8")
+            print(f"| {run + 1} | {ran.wall_seconds:.1f} | {ran.cpu_seconds:.1f} |")
             advance()
 
 

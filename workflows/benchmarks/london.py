@@ -9,7 +9,6 @@ CmdStan's compiling, which is done once for all models.
 import argparse
 import json
 import math
-import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,18 +23,21 @@ from arviz_stats.base import array_stats
 import lawpal_stan as lp
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from _shared import exact_log_likelihood, show
+from _shared import exact_log_likelihood, show, timed
 from measles import town
 
-PARTICLES, YEAR, NEAR = 1000, 365.25, 2
+PARTICLES = 1000
+YEAR = 365.25  # days
+NEAR = 2  # A search has arrived when it is within this of the published log-likelihood.
 PRIOR_MEDIANS = {"R0": 18, "latent_days": 8, "infectious_days": 5, "alpha": 1, "iota": 1, "amplitude": 0.5}
 PRIOR_MEDIANS |= {"cohort": 0.5, "rho": 0.5, "psi": 0.3, "s0": 0.05, "e0": 0.001, "i0": 0.001, "noise_sd": 0.5}
-ALIKE = ["R0", "alpha", "iota", "amplitude", "cohort", "rho", "psi"]
-# Effective draws for each step of the best random walk, times the parameters (Gelman, Roberts and Gilks, 1996).
+ALIKE = ["R0", "alpha", "iota", "amplitude", "cohort", "rho", "psi"]  # These mean the same in both models.
+# With d parameters, the best random walk gives 0.33 / d effective draws a step (Gelman, Roberts and Gilks, 1996).
 WALK_EFFICIENCY = 0.33
 
 
 def for_pypomp(ours: Mapping[str, Any]) -> dict[str, Any]:
+    """Convert the parameters of measles.toml to pypomp's, whose rates are per year."""
     s0, e0, i0 = ours["s0"], ours["e0"], ours["i0"]
     rates = {"sigma": YEAR / ours["latent_days"], "gamma": YEAR / ours["infectious_days"], "mu": 0.02}
     shares = {"S_0": s0 * (1 - e0 - i0), "E_0": s0 * e0, "I_0": s0 * i0, "R_0": 1 - s0}
@@ -43,21 +45,20 @@ def for_pypomp(ours: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def from_paper(paper: pd.Series) -> dict[str, float]:
+    """Convert the paper's estimates to the parameters of measles.toml."""
     s0 = paper["S_0"] + paper["E_0"] + paper["I_0"]
     days = {"latent_days": YEAR / paper["sigma"], "infectious_days": YEAR / paper["gamma"]}
     shares = {"s0": s0, "e0": paper["E_0"] / s0, "i0": paper["I_0"] / s0}
     return paper[ALIKE].to_dict() | days | shares | {"noise_sd": paper["sigmaSE"] * YEAR**0.5}
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    """The result, and the CPU seconds of this process and of the children that ended meanwhile."""
-    started = sum(os.times()[:4])
-    return work(), sum(os.times()[:4]) - started
-
-
 @contextmanager
 def started_peer(python: str | None, job: Mapping[str, Any]) -> Iterator[Callable[[Any], Any] | None]:
-    """pypomp searches while our side runs. Gives a function that sends it a proposal and waits for its results."""
+    """Start pypomp's search, which runs while our side does.
+
+    This yields a function that sends pypomp the proposal for its MCMC and waits for all its results. Without a Python
+    for pypomp, it yields None.
+    """
     if not python:
         yield None
         return
@@ -83,7 +84,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     options = parse(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
-    model, data = town("London", options.folder, **{"end": "1950-12-29"} if options.quick else {})
+    model, data = town("London", options.folder, **({"end": "1950-12-29"} if options.quick else {}))
     paper = pd.read_csv(options.folder / "AK_mles.csv", index_col="town").loc["London"]
     published, runs = from_paper(paper), 3 if options.quick else 12
     job = {"published": for_pypomp(published), "particles": PARTICLES, "last_year": 1950 if options.quick else 1963}
@@ -104,8 +105,8 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
 def measure_ours(
     model: lp.Model, data: Any, published: Mapping[str, float], target: float, runs: int, quick: bool
 ) -> tuple[dict[str, float], pd.DataFrame]:
-    """The figures, and the posterior's draws."""
-    model.particle_log_likelihood(data, published, 2)
+    """Time our particle filter, search and fit. Return the figures, and the posterior's draws."""
+    model.particle_log_likelihood(data, published, 2)  # This loads the compiled code before the clock starts.
     estimates, seconds = timed(
         lambda: [model.particle_log_likelihood(data, published, PARTICLES, seed) for seed in range(runs)]
     )
@@ -114,7 +115,7 @@ def measure_ours(
     reached, _ = exact_log_likelihood(model, data, maximum.params, PARTICLES, 3)
     figures["search: exact log-likelihood, less the published"] = reached - target
     print(figures, file=sys.stderr)
-    fit, seconds = timed(lambda: model.fit(data, seed=1, **{"draws": 50, "warmup": 50} if quick else {}))
+    fit, seconds = timed(lambda: model.fit(data, seed=1, **({"draws": 50, "warmup": 50} if quick else {})))
     ess = fit.diagnose().ess_bulk
     figures |= {"posterior: CPU s": seconds, "posterior: least ESS": ess, "posterior: ESS per CPU s": ess / seconds}
     print(figures, file=sys.stderr)
@@ -122,16 +123,16 @@ def measure_ours(
 
 
 def filter_figures(estimates: Sequence[float], seconds: float) -> dict[str, float]:
-    """Of the particle filter at the published estimates."""
+    """Summarise the runs of a particle filter at the published estimates, each of which took `seconds`."""
     sd = float(np.std(estimates, ddof=1))
     figures = {"CPU s": seconds, "mean": float(np.mean(estimates)), "sd": sd, "variance x CPU s": sd**2 * seconds}
     return {f"{PARTICLES:,} particles: {name}": value for name, value in figures.items()}
 
 
 def compared(table: pd.DataFrame, peer: Mapping[str, Any], target: float) -> pd.DataFrame:
-    """With pypomp's figures, how many times better ours are, and where those are only bounds."""
+    """Add pypomp's figures to the table, with how many times better ours are, and a note where that is a bound."""
     theirs, notes = filter_figures(peer["estimates"], peer["cost"]), {}
-    near = [point for point in peer["progress"] if point[1] > target - NEAR]
+    near = [(seconds, value) for seconds, value in peer["progress"] if value > target - NEAR]
     theirs["search: CPU s"], reached = near[0] if near else peer["progress"][-1]
     theirs["search: exact log-likelihood, less the published"] = reached - target
     if not near:
@@ -141,7 +142,7 @@ def compared(table: pd.DataFrame, peer: Mapping[str, Any], target: float) -> pd.
     iterations, moves = len(draws) - 1, int(np.diff(draws, axis=0).any(axis=1).sum())
     ess = array_stats.ess(draws[None], chain_axis=0, draw_axis=1).min() if moves >= 100 else math.nan
     per_second = ess / peer["seconds"]
-    if not ess >= 100:
+    if math.isnan(ess) or ess < 100:
         per_second = WALK_EFFICIENCY / draws.shape[1] / peer["cost"]
         notes["posterior: least ESS"] = f"pypomp moved {moves} times in {iterations} steps, too few to measure it"
         notes["posterior: ESS per CPU s"] = (

@@ -19,10 +19,15 @@ import pypomp as pp
 from scipy.special import logsumexp
 
 INITIAL = ["S_0", "E_0", "I_0", "R_0"]
-STEP, INITIAL_STEP, COOLING = 0.02, 0.1, 0.05  # of IF2's random walk; the last is the factor over the whole search
+# Iterated filtering (IF2) perturbs the parameters by a random walk. Its settings here are not tuned.
+STEP = 0.02  # the standard deviation of a step
+INITIAL_STEP = 0.1  # the same, for the initial state
+COOLING = 0.05  # the factor by which the steps shrink over the whole search
 
 
 class Peer:
+    """pypomp's model of London. Making one also times its particle filter at the published estimates."""
+
     def __init__(self, job: dict[str, Any]) -> None:
         self.job, self.particles = job, job["particles"]
         theta = pp.PompParameters(job["published"])
@@ -34,6 +39,7 @@ class Peer:
         self.cost = (time.process_time() - started) / job["runs"]
 
     def iterations(self, share: float) -> int:
+        """Return how many runs of the filter fit into this share of the job's time."""
         return max(round(share * self.job["seconds"] / self.cost), 2)
 
     def filter(self, params: dict[str, float]) -> float:
@@ -41,7 +47,7 @@ class Peer:
         return float(self.model.results_history[-1].to_dataframe()["logLik"].iloc[0])
 
     def search(self) -> dict[str, Any]:
-        """Iterated filtering, and the likelihood after each third of it, which is not charged."""
+        """Run iterated filtering, and estimate the log-likelihood after each third of it, off the clock."""
         start, iterations = self.job["start"], self.iterations(0.55)
         steps = {name: INITIAL_STEP if name in INITIAL else STEP for name in start} | {"mu": 0, "alpha": STEP / 4}
         walk = pp.RWSigma(steps, INITIAL).geometric_cooling(COOLING ** (50 / iterations))
@@ -55,7 +61,7 @@ class Peer:
         return {"estimates": self.estimates, "cost": self.cost, "progress": progress}
 
     def sample(self, names: list[str], covariance: list[list[float]]) -> dict[str, Any]:
-        """Particle MCMC from the published estimates, with flat priors and a proposal that it is given free."""
+        """Run particle MCMC from the published estimates, with flat priors and a proposal from our posterior."""
         proposal = pp.MVNRWFull(2.38**2 / len(names) * np.array(covariance), names)
         theta, started = pp.PompParameters(self.job["published"]), time.process_time()
         self.model.pmcmc(self.particles, self.iterations(0.12), proposal, key=next(self.keys), theta=theta)

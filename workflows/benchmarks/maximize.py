@@ -43,7 +43,8 @@ SEASONAL = {
         "sigma": "lognormal(log(0.05), 0.7)",
     },
 }
-TRUTH = dict(zip(SEASONAL["parameters"], (0.6, 0.12, 3, 1400, 500, 0.34, 0.2, 0.03), strict=True))
+TRUTH = {"beta": 0.6, "amplitude": 0.12, "latent_days": 3, "immune_days": 1400}
+TRUTH |= {"i0": 500, "s0": 0.34, "rho": 0.2, "sigma": 0.03}
 
 
 def measure(counts: Path, quick: bool) -> None:
@@ -58,13 +59,16 @@ def measure(counts: Path, quick: bool) -> None:
         model.maximize(data[:20], starts=1)
         for seed in range(seeds):
             began = time.process_time()
-            top = model.maximize(data, starts=2 if quick else 16, seed=seed)
-            searches.append({"case": name, "seconds": time.process_time() - began, "maximum": top.log_likelihood})
+            found = model.maximize(data, starts=2 if quick else 16, seed=seed)
+            searches.append({"case": name, "seconds": time.process_time() - began, "maximum": found.log_likelihood})
     print(json.dumps(searches))
 
 
 def measured_in(checkout: Path, counts: Path, quick: bool) -> pd.DataFrame:
-    command = [sys.executable, __file__, "--measure", str(counts), "--out", str(counts.parent), *["--quick"] * quick]
+    """Run `measure` in a process that imports the package from `checkout`, and summarise its searches."""
+    command = [sys.executable, __file__, "--measure", str(counts), "--out", str(counts.parent)]
+    if quick:
+        command.append("--quick")
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(checkout)}, text=True)
     searches = pd.DataFrame(json.loads(printed)).groupby("case")
     return searches.agg(seconds=("seconds", "mean"), best=("maximum", "max"), mean=("maximum", "mean"))
@@ -82,9 +86,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return
     weeks, counts = 52 if options.quick else 730, options.out / "weekly.csv"
     cases = lp.Model(**SEASONAL).simulate(TRUTH, weeks, period_days=7, seed=1)["cases"].to_numpy().ravel()
-    pd.DataFrame({"date": pd.date_range("2001-01-01", periods=weeks, freq="7D"), "cases": cases}).to_csv(
-        counts, index=False
-    )
+    dates = pd.date_range("2001-01-01", periods=weeks, freq="7D")
+    pd.DataFrame({"date": dates, "cases": cases}).to_csv(counts, index=False)
     checkouts = {"this": Path(lp.__file__).parents[1]} | ({"other": options.beside} if options.beside else {})
     found = {name: measured_in(checkout, counts, options.quick) for name, checkout in checkouts.items()}
     show(pd.concat(found, names=["version"]).swaplevel().sort_index())

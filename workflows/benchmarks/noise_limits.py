@@ -29,6 +29,7 @@ NOISES: dict[str, tuple[str, dict[str, Any], str, list[float]]] = {
 
 
 def noisy_seir(kind: str, seeds: int) -> lp.Model:
+    """Return an SEIR model with this kind of noise in transmission, which starts with `seeds` people in E and in I."""
     factor, keys, size, values = NOISES[kind]
     return lp.Model(
         population=200_000,
@@ -40,6 +41,7 @@ def noisy_seir(kind: str, seeds: int) -> lp.Model:
 
 
 def errors(model: lp.Model, params: dict[str, float], replicates: int, particles: int) -> dict[str, Any]:
+    """Return the mean error of `moments` over simulated epidemics, and whether it warned of too much noise."""
     epidemics, found = model.simulate(params, 80, replicates, seed=1), []
     with warnings.catch_warnings(record=True, action="always") as warned:
         for replicate in range(replicates):
@@ -55,12 +57,13 @@ def errors(model: lp.Model, params: dict[str, float], replicates: int, particles
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     options = parse_options(__file__, __doc__, arguments)
+    replicates, particles = (2, 500) if options.quick else (10, 4000)
     rows = {}
     for kind, (_, _, size, values) in NOISES.items():
         for seeds in (400, 10) if kind == "superspreading" else (400,):
             model = noisy_seir(kind, seeds)
             for value in values[-1:] if options.quick else values:
-                found = errors(model, {f"x_{size}": value}, *((2, 500) if options.quick else (10, 4000)))
+                found = errors(model, {f"x_{size}": value}, replicates, particles)
                 rows[kind, f"{size} = {value}", seeds] = found
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["kind", "size", "infectious at the start"])
     table.to_csv(options.out / "errors.csv")

@@ -14,13 +14,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 DAYS = 1000
 
 
 def write_regions(path: Path, rows: int) -> None:
-    """Ten columns, as an agency might publish them, with a rate that differs in nearly every row."""
+    """Write ten columns, as an agency might publish them, with a rate that differs in nearly every row."""
     pick = random.Random(1)
     with path.open("w") as file:
         file.write("date,code,region,area,population,cases,deaths,tests,rate,source\n")
@@ -32,7 +33,7 @@ def write_regions(path: Path, rows: int) -> None:
 
 
 def measure(*arguments: object) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds and peak megabytes of one command."""
+    """Run `lawpal` with the arguments, and return its wall seconds, CPU seconds and peak megabytes."""
     command = [sys.executable, "-m", "lawpal_stan", *map(str, arguments)]
     started = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
@@ -43,11 +44,11 @@ def measure(*arguments: object) -> tuple[float, float, float]:
     return time.perf_counter() - started, usage.ru_utime + usage.ru_stime, megabytes
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--runs", type=int, default=3)
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     with tempfile.TemporaryDirectory() as folder:
         sizes = DAYS, max(options.rows // 10, DAYS), options.rows
         files = {rows: Path(folder, f"{rows}.csv") for rows in sizes}
@@ -57,8 +58,8 @@ def main() -> None:
             cases[f"one region of {rows:,} rows"] = ["read", path, "--count", "cases", "--where", "code=R00000"]
         cases[f"every region of {options.rows:,} rows"] = ["read", path, "--count", "cases", "--by", "region"]
         print(f"{'':32}{'wall s':>8}{'CPU s':>8}{'MB':>8}")
-        for name, arguments in cases.items():
-            runs = [measure(*arguments) for _ in range(options.runs)]
+        for name, command in cases.items():
+            runs = [measure(*command) for _ in range(options.runs)]
             wall, cpu, megabytes = map(statistics.median, zip(*runs, strict=True))
             print(f"{name:32}{wall:8.2f}{cpu:8.2f}{megabytes:8.0f}", flush=True)
 

@@ -29,12 +29,14 @@ from lawpal_stan._stan.engines.cmdstan import CmdStan
 from lawpal_stan._stan.shared_sampler import native_sampler
 
 sys.path.append(str(Path(__file__).parents[1]))
-from _shared import parse_options, show
+from _shared import cpu_seconds, parse_options, show
 
 TRUTH = {"beta": 0.45, "gamma": 0.25, "i0": 10.0, "mu": 0.5, "sigma": 0.1}
 
 
 class Size(NamedTuple):
+    """The likelihood and the dimensions of one model to time. `flows` counts those within one stratum."""
+
     likelihood: str
     periods: int = 100
     flows: int = 4
@@ -49,7 +51,10 @@ SIZES = [
 
 
 def age_groups(size: Size) -> lp.Model:
-    """SEIRS, which goes on for any number of periods. Stages of immunity make up the number of flows."""
+    """Return an SEIRS model of this size. Its epidemic never ends, so it suits any number of periods.
+
+    Stages of immunity are added until it has the number of flows asked for.
+    """
     ages = np.arange(size.strata)
     contact = np.exp(-abs(ages[:, None] - ages))
     return lp.Model(
@@ -70,12 +75,8 @@ def age_groups(size: Size) -> lp.Model:
     )
 
 
-def cpu_seconds() -> float:
-    """Of this process, and of its children that have ended."""
-    return sum(os.times()[:4])
-
-
 def time_gradient(engine: Engine, size: Size) -> dict[str, float]:
+    """Return the time of one gradient on this engine, and the time to compile it."""
     model = age_groups(size)
     problem = model._problem(model.simulate(TRUTH, size.periods, seed=1))
     point = problem.layout.unconstrain(problem.layout.pack(read_params(problem, TRUTH)))[0]
@@ -88,7 +89,7 @@ def time_gradient(engine: Engine, size: Size) -> dict[str, float]:
 
 @contextmanager
 def watched_memory() -> Iterator[list[int]]:
-    """Readings of the bytes that this process and its children hold together."""
+    """Yield a list that fills with readings of the bytes that this process and its children hold together."""
     readings, done, own = [], threading.Event(), psutil.Process()
 
     def watch() -> None:
@@ -104,6 +105,7 @@ def watched_memory() -> Iterator[list[int]]:
 
 
 def fit_age_groups(size: Size, **sampler: Any) -> pd.DataFrame:
+    """Fit a simulated epidemic, and return one row with the fit's cost and how well it mixed."""
     model = age_groups(size)
     data = model.simulate(TRUTH, size.periods, seed=1)
     wall, cpu = time.perf_counter(), cpu_seconds()

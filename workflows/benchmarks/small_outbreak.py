@@ -13,8 +13,7 @@ import pandas as pd
 import lawpal_stan as lp
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from _shared import show
-from benchmarks.london import timed
+from _shared import show, timed
 
 MODEL = lp.Model(
     population=38_000,
@@ -32,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     file = parser.parse_args(arguments).folder / "measles_urban.csv"
     data = MODEL.read(file, count="Consett", start="1947-12-27", end="1948-10-15", **weeks)
     print(f"{data['cases'].sum():.0f} cases in {data.sizes['time']} weeks")
-    MODEL.particle_log_likelihood(data, {"beta": 8, "s0": 0.05, "rho": 0.3}, 100, seed=1)
+    MODEL.particle_log_likelihood(data, {"beta": 8, "s0": 0.05, "rho": 0.3}, 100, seed=1)  # This compiles it.
 
     fit, fit_seconds = timed(lambda: MODEL.fit(data, seed=1))
     exact, exact_seconds = timed(lambda: MODEL.fit(data, seed=1, method="particle"))
@@ -43,7 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
         f"its audit: {audit.grade}": {"CPU s": audit_seconds, **audit.shifts["exact_mean"]},
         "exact": {"CPU s": exact_seconds, "ESS": exact.diagnose().ess_bulk, **exact.summary()["mean"]},
     }
-    show(table := pd.DataFrame(rows).T.rename_axis("posterior means"), 3)
+    table = pd.DataFrame(rows).T.rename_axis("posterior means")
+    show(table, digits=3)
     return table
 
 

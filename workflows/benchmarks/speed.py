@@ -1,16 +1,20 @@
-"""Effective draws per CPU second: each of our paths beside the paper's way, an ODE, and particle MCMC.
+"""Effective draws per CPU second: each of our ways to fit beside the paper's way, an ODE, and particle MCMC.
 
-baseline            the paper's Algorithm 1 with 4 x 4 matrices, on CmdStan at Stan's defaults
-ode                 the same model as an ODE with negative binomial counts, likewise
-embedded-, plain-, native-published, -bounded or -moments
-                    `model.fit` on the embedded engine, on CmdStan in plain Stan, or with the native kernel
-particle            our particle MCMC
-pypomp              pypomp's, on the Swiss model, if --peer-python names a Python that has it
+A way to fit is called a path. In the names of ours, LIKELIHOOD is published, bounded or moments.
 
-Each measurement has a process to itself, and the table has medians over seeds. ESS is the bulk ESS of the worst
-parameter. CPU seconds include child processes, the search for starts and the warm-up, but not imports or compiling.
-The time to an ESS of 400 is wall time, imports of the first fit included: a whole run's if it got there, and otherwise
-that of a run with enough more draws. Run this on a quiet machine. With every default it takes many hours.
+baseline              the paper's Algorithm 1 with 4 x 4 matrices, on CmdStan at Stan's defaults
+ode                   the same model as an ODE with negative binomial counts, on CmdStan at Stan's defaults
+embedded-LIKELIHOOD   `model.fit` on the embedded engine
+plain-LIKELIHOOD      `model.fit` on CmdStan, in plain Stan
+native-LIKELIHOOD     `model.fit` on CmdStan, with the native kernel
+particle              our particle MCMC
+pypomp                pypomp's particle MCMC, on the Swiss model, if --peer-python names a Python that has it
+
+Each measurement has a process to itself, and the table has medians over seeds. ESS is the bulk effective sample size of
+the worst parameter. CPU seconds include child processes, the search for starts and the warm-up, but not imports or
+compiling. "s to ESS 400" is wall time, and includes the imports of a first fit. It is the time of the whole run if that
+reached 400, and is otherwise scaled up to the draws that would. Run this on a quiet machine. With every default it
+takes many hours.
 """
 
 import argparse
@@ -58,7 +62,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def in_own_process(job: dict[str, Any], cache: str, options: argparse.Namespace) -> dict[str, float]:
-    """The figures of one measurement, or none if it failed or ran out of time."""
+    """Return the figures of one measurement, which are empty if it failed or ran out of time."""
     command = [sys.executable, str(Path(__file__).with_name("_speed_paths.py")), json.dumps(job)]
     environment = os.environ | ({} if options.keep_cache else {"LAWPAL_CACHE": cache})
     try:
@@ -73,6 +77,7 @@ def in_own_process(job: dict[str, Any], cache: str, options: argparse.Namespace)
 
 
 def compile_seconds(job: dict[str, Any], cache: str, options: argparse.Namespace) -> float:
+    """Compile the path's program into `cache`, and return the time that it took: NaN with --keep-cache."""
     if not job["path"].startswith(("baseline", "ode", "plain", "native")):
         return 0
     seconds = in_own_process(job | {"run": None}, cache, options).get("compile s", np.nan)
@@ -80,6 +85,7 @@ def compile_seconds(job: dict[str, Any], cache: str, options: argparse.Namespace
 
 
 def summarise(runs: pd.DataFrame) -> pd.DataFrame:
+    """Take the medians over seeds, and compare each path's speed with that of the baseline on the same model."""
     groups = runs.drop(columns="seed").groupby(["model", "path"], sort=False)
     table = groups.median()
     rate = table["ESS per CPU s"]
@@ -103,7 +109,8 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     with lp.progress("Measuring", len(pairs)) as advance:
         for model, path in pairs:
             job = {"model": model, "path": path, "peer_python": options.peer_python}
-            seeds = set(options.seeds) - {row["seed"] for row in rows if (row["model"], row["path"]) == (model, path)}
+            done = {row["seed"] for row in rows if (row["model"], row["path"]) == (model, path)}
+            seeds = set(options.seeds) - done
             with tempfile.TemporaryDirectory() as cache:
                 compiling = compile_seconds(job, cache, options) if seeds else np.nan
                 for seed in sorted(seeds):

@@ -31,7 +31,10 @@ MEASLES |= {"cohort": 0.3, "rho": 0.55, "psi": 0.4, "s0": 0.035, "e0": 0.001, "i
 
 
 def seirs(n_strata: int, own_share: float | None = None) -> lp.Model:
-    """A panel, or strata that make this share of their contacts at home, and the rest mostly with their neighbours."""
+    """Return an SEIRS model whose strata make `own_share` of their contacts at home, and most others nearby.
+
+    Without `own_share` it is a panel, whose strata do not meet.
+    """
     strata: dict[str, Any] = {"names": [f"unit {number}" for number in range(n_strata)]}
     if own_share is not None:
         away = np.exp(-abs(np.arange(n_strata)[:, None] - np.arange(n_strata)) / 3) - np.eye(n_strata)
@@ -50,7 +53,10 @@ def seirs(n_strata: int, own_share: float | None = None) -> lp.Model:
 
 
 def milliseconds(cases: Sequence[tuple[lp.Model, Any]], params: Mapping[str, Any], rounds: int = 7) -> list[float]:
-    """For one gradient of each model on its data. They take turns, so that a busy machine slows them alike."""
+    """Time one gradient of each model on its data, as the median over rounds.
+
+    The models take turns, so that a busy machine slows them alike. One more round comes first, to compile them.
+    """
     filters = [Filter(model._problem(data)) for model, data in cases]
     times = np.empty((1 + rounds, len(cases)))
     for row in times:
@@ -64,25 +70,29 @@ def milliseconds(cases: Sequence[tuple[lp.Model, Any]], params: Mapping[str, Any
 
 
 def panels(sizes: Sequence[int]) -> pd.DataFrame:
+    """Time a gradient for a panel of each size."""
     cases = [(model, model.simulate(TRUTH, 100, seed=1)) for model in map(seirs, sizes)]
     table = pd.DataFrame({"ms": milliseconds(cases, TRUTH)}, pd.Index(sizes, name="units in a panel"))
     return table.assign(**{"times the row above": table["ms"] / table["ms"].shift()})
 
 
 def coupled(n_strata: int, own_share: float, series: int) -> dict[str, float]:
-    """The errors are the worst distances from the full covariance's log-likelihood, over so many series."""
+    """Time three likelihoods for strata that meet, and compare the two cheaper ones with the full covariance.
+
+    An error is the worst distance from the full covariance's log-likelihood, over `series` simulated series.
+    """
     within = seirs(n_strata, own_share)
     models = {"full": within.replace(covariance="full"), "within strata": within}
     models["bounded"] = within.replace(likelihood="bounded", covariance="full")
     data = [within.simulate(TRUTH, 100, seed=seed) for seed in range(series)]
     values = pd.DataFrame({name: [m.log_likelihood(each, TRUTH) for each in data] for name, m in models.items()})
     costs = milliseconds([(model, data[0]) for model in models.values()], TRUTH)
-    errors = values.drop(columns="full").sub(values["full"], axis=0).abs().max()
+    errors = values.drop(columns="full").sub(values["full"], axis=0).abs().max(skipna=False)
     return {f"{name}, ms": cost for name, cost in zip(models, costs, strict=True)} | dict(errors.add_suffix(", error"))
 
 
 def measles(folder: Path) -> pd.DataFrame:
-    """The model of workflows/measles.toml, with one set of parameters for all towns, over 1950–63."""
+    """Time a gradient of workflows/measles.toml, with one set of parameters for all towns, over 1950–63."""
     tables = {name: lp.read_covariates(folder / f"{name}_urban.csv", first_date=1944) for name in ("pop", "births")}
     people = tables["pop"].loc["1950"].iloc[0]
     model = lp.Model.from_file(

@@ -15,16 +15,18 @@ from jax.scipy import stats
 
 POPULATION, PARTICLES = 8_570_000, 500
 
-# pypomp finds the arguments of these functions by their names.
 Named = dict[str, jax.Array]
 
 
+# pypomp finds the arguments of the next four functions by their names.
 def start(theta_: Named, key: jax.Array, covars: Named, t0: float) -> Named:
+    """Draw the initial state."""
     exposed, infectious = pp.random.fast_poisson(key, jnp.array([theta_["e0"], theta_["i0"]]))
     return {"S": POPULATION - exposed - infectious, "E": exposed, "I": infectious, "onsets": 0.0}
 
 
 def advance(X_: Named, theta_: Named, key: jax.Array, covars: Named, t: float, dt: float) -> Named:
+    """Simulate one day."""
     x, p, day = X_, theta_, t + dt
     beta = p["beta"] * (p["alpha"] + (1 - p["alpha"]) * jax.nn.sigmoid((0.5 + p["b_raw"]) * (23 + p["d"] - day)))
     chances = -jnp.expm1(-jnp.array([beta * x["I"] / POPULATION, p["rho"], p["gamma"]]))
@@ -38,9 +40,10 @@ def advance(X_: Named, theta_: Named, key: jax.Array, covars: Named, t: float, d
 
 
 def score(Y_: Named, X_: Named, theta_: Named, covars: Named, t: float) -> jax.Array:
-    """The reporting probability is integrated out, with a normal for the binomial's beta-shaped dependence on it.
+    """Return the log probability of a day's count, given its number of onsets.
 
-    Left as a state, it makes the bootstrap filter collapse.
+    The day's reporting probability q is integrated out, because the bootstrap filter collapses if q is a state. As a
+    function of q, the binomial probability has the shape of a beta density, which a normal one approximates here.
     """
     events, mu, sigma = X_["onsets"], theta_["mu"], theta_["sigma"]
     share = jnp.minimum((Y_["cases"] + 1) / (events + 2), 1)
@@ -51,6 +54,7 @@ def score(Y_: Named, X_: Named, theta_: Named, covars: Named, t: float) -> jax.A
 
 
 def log_prior(theta_: Named) -> jax.Array:
+    """Return the log density of the Swiss model's priors, up to a constant."""
     p = theta_
     normals = {"beta": (2, 0.5), "rho": (0.2, 0.1), "gamma": (0.2, 0.1), "i0": (0, 20), "e0": (0, 20)}
     total = sum(stats.norm.logpdf(p[name], *prior) for name, prior in normals.items())

@@ -6,8 +6,6 @@ It times the season's last round, whose series are the longest: in Python, and a
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,21 +14,22 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import pandas as pd
+from _commands import run_lawpal
 
 import lawpal_stan as lp
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from _shared import timed
+
 READING = {"count": "value", "date": "date", "by": "location", "dates_mark": "last"}
-FLAGS = [word for name, value in READING.items() for word in (f"--{name.replace('_', '-')}", value)]
+FLAGS = ["--count", "value", "--date", "date", "--by", "location", "--dates-mark", "last"]  # the same, for a command
 
 
-def timed(name: str, work: Callable[[], object]) -> None:
-    start, used = time.perf_counter(), sum(os.times()[:4])
-    work()
-    print(f"| {name} | {time.perf_counter() - start:.1f} | {sum(os.times()[:4]) - used:.1f} |", flush=True)
-
-
-def lawpal(*words: object) -> None:
-    subprocess.run([sys.executable, "-m", "lawpal_stan", *map(str, words)], check=True, capture_output=True)
+def print_times(name: str, work: Callable[[], object]) -> None:
+    """Call `work`, and print its row of the table."""
+    started = time.perf_counter()
+    _, cpu = timed(work)
+    print(f"| {name} | {time.perf_counter() - started:.1f} | {cpu:.1f} |", flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -43,9 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "seasonal_respiratory", population=states["population"].tolist(), strata={"names": states["location"].tolist()}
     )
     warnings.simplefilter("ignore", lp.LawpalWarning)
-    fit = model.fit(
-        model.read(table, as_of=sorted(set(table["as_of"]))[-2], **READING), 1, method="laplace", chains=1, draws=100
-    )
+    week_before = sorted(set(table["as_of"]))[-2]
+    fit = model.fit(model.read(table, as_of=week_before, **READING), seed=1, method="laplace", chains=1, draws=100)
 
     with tempfile.TemporaryDirectory() as name:
         folder, tasks = Path(name), season / "tasks.json"
@@ -59,13 +57,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
             lp.forecasts.write_submission(submission, folder, "lawpal-sirs")
 
         def by_command() -> None:
-            lawpal("update", saved, counts, "--refit", *FLAGS)
+            run_lawpal("update", saved, counts, "--refit", *FLAGS)
             options = ["--periods", 4, "--samples", 1000, "--model-id", "lawpal-sirs", "--out", folder]
-            lawpal("forecast", saved, "--tasks", tasks, *options)
+            run_lawpal("forecast", saved, "--tasks", tasks, *options)
 
         print("| way | wall seconds | CPU seconds |\n| --- | --- | --- |")
-        timed("Python", in_python)
-        timed("lawpal update, lawpal forecast", by_command)
+        print_times("Python", in_python)
+        print_times("lawpal update, lawpal forecast", by_command)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the worked examples have in common: fit the model file beside the script, and set estimates beside others'."""
+"""What the worked examples share: fitting the model file beside the script, and printing tables of estimates."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -18,13 +18,14 @@ QUICK = {"chains": 1, "warmup": 20, "draws": 10}
 
 
 def example_model(script: str) -> lp.Model:
+    """Read the model file that has the script's name."""
     return lp.Model.from_file(Path(script).with_suffix(".toml"))
 
 
 def fit_example(script: str, description: str, data: Any, arguments: Sequence[str] | None) -> lp.Fit:
     """Fit with the sampler's defaults, print the summary, and save the fit and its figure."""
     options = parse_options(script, description, arguments)
-    fit = example_model(script).fit(data, seed=1, **QUICK if options.quick else {})
+    fit = example_model(script).fit(data, seed=1, **(QUICK if options.quick else {}))
     fit.save(options.out / "fit.nc")
     figure = fit.plot_reproduction()
     figure.savefig(options.out / "reproduction.png", dpi=100)
@@ -40,7 +41,10 @@ def compare(rows: Mapping[str, tuple[xr.DataArray, str]]) -> None:
 
 
 def recovered(fit: lp.Fit, truth: Mapping[str, float], others: Mapping[str, tuple[xr.DataArray, float]]) -> None:
-    """Print the estimates beside the values that the data were simulated from."""
+    """Print the estimates beside the values that the data were simulated from.
+
+    `others` has the draws and the true value of each quantity that is not a parameter.
+    """
     rows = {name: (fit.idata["posterior"][name], value) for name, value in truth.items()} | dict(others)
     table = [(name, *draws.quantile([0.5, 0.05, 0.95]).to_numpy(), value) for name, (draws, value) in rows.items()]
     frame = pd.DataFrame(table, columns=["quantity", "median", "5%", "95%", "truth"]).set_index("quantity")
@@ -48,6 +52,7 @@ def recovered(fit: lp.Fit, truth: Mapping[str, float], others: Mapping[str, tupl
 
 
 def interval(draws: xr.DataArray) -> str:
+    """Write the median and the 90% interval of draws, which may be numbers or dates."""
     low, median, high = draws.quantile([0.05, 0.5, 0.95]).to_numpy()
     if draws.dtype.kind == "M":
         return "{:%d %B} ({:%d %B} to {:%d %B})".format(*pd.to_datetime([median, low, high]))

@@ -13,6 +13,7 @@ TRUTH = {"beta": 0.55, "lockdown": 0.7, "i0": 100, "reported": 0.12, "cases_size
 
 def main(arguments: Sequence[str] | None = None) -> None:
     days = pd.date_range("2024-01-08", periods=90)
+    # People are tested on two days only. On the others, the number of positive tests is missing.
     tested = pd.Series({days[44]: 1500, days[84]: 3000}).reindex(days)
     simulated = example_model(__file__).simulate(TRUTH, len(days), seed=1, start=days[0], covariates={"tested": tested})
     data = simulated[["cases", "positive"]].isel(replicate=0).to_dataframe()[["cases", "positive"]]

@@ -1,4 +1,4 @@
-"""Setting posteriors beside the exact one, and timing the steps that draw from them."""
+"""What the scripts on the exact posterior share: tables and histograms of several posteriors, and costs of a step."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -17,29 +17,33 @@ COLOURS = {"exact": "#8A939B", "published": "#D55E00", "bounded": "#E69F00", "mo
 QUICK = {"chains": 2, "draws": 50, "warmup": 30, "engine": "embedded"}
 
 
-def timed(work: Callable[..., Result], *arguments: Any, **options: Any) -> tuple[Result, float]:
-    """The result, and the CPU seconds that this process and its threads took."""
+def timed_in_process(work: Callable[..., Result], *arguments: Any, **options: Any) -> tuple[Result, float]:
+    """Call `work`, and return its result and its CPU seconds, without those of any child process."""
     started = time.process_time()
     return work(*arguments, **options), time.process_time() - started
 
 
 def metropolis_steps(fit: lp.Fit) -> int:
-    """Over all chains, with the warm-up."""
+    """Return the number of steps that the fit's chains took in all, warm-up included."""
     sizes, attrs = fit.idata["posterior"].sizes, fit.idata.attrs
     return int(sizes["chain"] * (sizes["draw"] + attrs["warmup"]) * attrs["thin"])
 
 
 def particle_seconds(model: lp.Model, data: Any, params: Mapping[str, Any], runs: int) -> float:
-    """The CPU time of 1,000 particles: the median of some runs, less that of reading the data for 2 particles."""
-    medians = [
-        np.median([timed(model.particle_log_likelihood, data, params, particles, seed)[1] for seed in range(runs)])
-        for particles in (1000, 2)
-    ]
-    return float(medians[0] - medians[1])
+    """Return the CPU time of a particle filter with 1,000 particles, as the median of some runs.
+
+    Each call also reads the data. That is nearly all that a call with 2 particles does, so its time is subtracted.
+    """
+
+    def median_seconds(particles: int) -> float:
+        work = model.particle_log_likelihood
+        return float(np.median([timed_in_process(work, data, params, particles, seed)[1] for seed in range(runs)]))
+
+    return median_seconds(1000) - median_seconds(2)
 
 
 def moments_table(fits: Mapping[str, lp.Fit]) -> pd.DataFrame:
-    """Each parameter's mean and standard deviation under each likelihood."""
+    """Tabulate each parameter's mean and standard deviation under each likelihood."""
     columns = {}
     for name, fit in fits.items():
         summary = fit.summary(fit.model.parameters)
@@ -48,7 +52,7 @@ def moments_table(fits: Mapping[str, lp.Fit]) -> pd.DataFrame:
 
 
 def distances(fits: Mapping[str, lp.Fit]) -> pd.DataFrame:
-    """For each likelihood, its worst parameters against the exact posterior, and how well its chains mixed."""
+    """Tabulate how far each posterior's worst parameters are from the exact ones, and how well its chains mixed."""
     exact, rows = fits["exact"].summary(fits["exact"].model.parameters), {}
     for name, fit in fits.items():
         own, diagnosis = fit.summary(fit.model.parameters), fit.diagnose()
@@ -62,6 +66,7 @@ def distances(fits: Mapping[str, lp.Fit]) -> pd.DataFrame:
 
 
 def save_histograms(fits: Mapping[str, lp.Fit], columns: int, path: Path) -> None:
+    """Save a figure with a panel for each parameter, in which the exact posterior is filled and the rest outlined."""
     names = fits["exact"].model.parameters
     rows = len(names) // columns
     figure, axes = plt.subplots(rows, columns, figsize=(9, 1.9 * rows + 0.4), layout="constrained")

@@ -22,7 +22,7 @@ DAYS = 100
 
 
 def filtered(population: int, replicates: int) -> xr.Dataset:
-    """The true `q`, and the filter's `mean` and `sd` for it, on (replicate, time)."""
+    """Simulate and filter epidemics. Return the true `q`, and the filter's `mean` and `sd`, on (replicate, time)."""
     model = lp.Model(
         population=population,
         likelihood="published",
@@ -32,12 +32,12 @@ def filtered(population: int, replicates: int) -> xr.Dataset:
     )
     epidemics = model.simulate({}, DAYS, replicates, seed=1)  # One seed gives the same q for every population.
     runs = xr.concat([model.filter(epidemics.isel(replicate=at), {}) for at in range(replicates)], "replicate")
-    return xr.Dataset({"q": epidemics.reporting, "mean": runs.reporting_mean, "sd": runs.reporting_sd}).squeeze(
-        "stream"
-    )
+    result = xr.Dataset({"q": epidemics.reporting, "mean": runs.reporting_mean, "sd": runs.reporting_sd})
+    return result.squeeze("stream")
 
 
 def scores(result: xr.Dataset) -> dict[str, float]:
+    """Say how near the filter came to the true reporting probabilities, and how sure it was."""
     error = result["mean"] - result.q
     return {
         "root mean square error of q̄": float(np.sqrt((error**2).mean())),
@@ -47,6 +47,7 @@ def scores(result: xr.Dataset) -> dict[str, float]:
 
 
 def draw(results: dict[int, xr.Dataset]) -> Figure:
+    """Draw the first epidemic of each population, in a panel of its own."""
     figure = Figure(figsize=(8, 6), layout="constrained")
     panels = figure.subplots(len(results), sharex=True, sharey=True)
     for axes, (population, result) in zip(panels, results.items(), strict=True):

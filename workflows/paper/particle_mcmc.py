@@ -9,7 +9,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
-from _posteriors import QUICK, distances, metropolis_steps, moments_table, particle_seconds, save_histograms, timed
+from _posteriors import (
+    QUICK,
+    distances,
+    metropolis_steps,
+    moments_table,
+    particle_seconds,
+    save_histograms,
+    timed_in_process,
+)
 
 import lawpal_stan as lp
 
@@ -17,7 +25,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from _shared import parse_options, show
 
 TRUTH = {"beta": 0.3, "gamma": 0.2, "mu": 0.5, "sigma": 0.1}
-REGIMES = {"town": (25_000, 50), "city": (1_000_000, 100)}
+REGIMES = {"town": (25_000, 50), "city": (1_000_000, 100)}  # the population, and the days observed
 VAGUE = "normal(0, 10) T[0, ]"
 
 
@@ -41,10 +49,12 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
             model = sir(population)
             data = model.simulate(TRUTH, days, seed=1).isel(replicate=0)
             exact = model.fit(data, seed=1, method="particle", **sampling)
-            published, seconds = timed(model.fit, data, seed=1, method="metropolis", **sampling)
+            published, seconds = timed_in_process(model.fit, data, seed=1, method="metropolis", **sampling)
             fits = {"exact": exact, "published": published}
-            steps = 1e3 * seconds / metropolis_steps(published), 1e3 * particle_seconds(model, data, TRUTH, 9)
-            times[regime] = {"published, ms": steps[0], "exact, ms": steps[1], "ratio": round(steps[1] / steps[0])}
+            step_ms = 1e3 * seconds / metropolis_steps(published)
+            exact_step_ms = 1e3 * particle_seconds(model, data, TRUTH, runs=9)
+            ratio = round(exact_step_ms / step_ms)
+            times[regime] = {"published, ms": step_ms, "exact, ms": exact_step_ms, "ratio": ratio}
             save_histograms(fits, 4, options.out / f"{regime}.png")
             print(f"{regime}: n = {population:,}, {days} days, {exact.idata.attrs['particles']} particles\n")
             show(moments_table(fits))

@@ -12,7 +12,8 @@ import lawpal_stan as lp
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from _shared import parse_options, show
 
-ENOUGH_TO_AUDIT = {"chains": 2, "warmup": 150, "draws": 150}  # On fewer effective draws, an audit cannot tell.
+# The chains of a quick run. With fewer effective draws than these give, an audit reaches no grade.
+ENOUGH_TO_AUDIT = {"chains": 2, "warmup": 150, "draws": 150}
 
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
@@ -24,10 +25,10 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
         for name in ("exact", *approximations):
             model = lp.models.swiss_covid(likelihood="moments" if name == "exact" else name)
             method, short = ("particle", QUICK) if name == "exact" else ("nuts", ENOUGH_TO_AUDIT)
-            fits[name] = model.fit(counts, seed=1, method=method, **short if options.quick else {})
+            fits[name] = model.fit(counts, seed=1, method=method, **(short if options.quick else {}))
             fits[name].save(options.out / f"{name}.nc")
             if name != "exact":
-                audit = fits[name].audit(**{"draws": 200, "particles": 16} if options.quick else {})
+                audit = fits[name].audit(**({"draws": 200, "particles": 16} if options.quick else {}))
                 audits[name] = {"audit": audit.grade, "spread": audit.spread, "Pareto k": audit.pareto_k}
             advance()
     table = distances(fits).join(pd.DataFrame.from_dict(audits, orient="index"))

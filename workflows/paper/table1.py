@@ -24,7 +24,8 @@ POPULATIONS = (5_000, 10_000, 100_000, 1_000_000)
 HORIZONS = (50, 100, 150, 200)
 REPLICATES_IN_A_JOB = 5
 
-Job = tuple[int, int, int]  # days, population, part
+#: The days, the population, and the job's number among those that share a row of the table.
+Job = tuple[int, int, int]
 
 
 def sir(population: int) -> lp.Model:
@@ -45,7 +46,7 @@ def estimate(job: Job) -> list[dict[str, float]]:
     epidemics = model.simulate(TRUTH, days, REPLICATES_IN_A_JOB, seed=1000 * (population + days) + part)
     with warnings.catch_warnings(action="ignore", category=lp.LawpalWarning):  # They are counted instead.
         maxima = [model.maximize(epidemics.isel(replicate=number)) for number in range(REPLICATES_IN_A_JOB)]
-    return [{"days": days, "population": population, **top.params, "flagged": bool(top.problems)} for top in maxima]
+    return [{"days": days, "population": population, **each.params, "flagged": bool(each.problems)} for each in maxima]
 
 
 def estimate_all(jobs: list[Job], mapper: Callable = map) -> pd.DataFrame:
@@ -58,7 +59,7 @@ def estimate_all(jobs: list[Job], mapper: Callable = map) -> pd.DataFrame:
 
 
 def summarise(estimates: pd.DataFrame) -> pd.DataFrame:
-    """The mean (standard deviation) of each estimate, and how many maxima lay on a bound or a ridge."""
+    """Tabulate each estimate's mean (standard deviation), and count the maxima that came with a warning."""
     cells = estimates.groupby(["days", "population"])
     table = cells[list(TRUTH)].agg(lambda values: f"{values.mean():.3f} ({values.std():.3f})")
     return table.assign(flagged=cells["flagged"].sum())
@@ -73,8 +74,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.quick:
         estimates = estimate_all([(200, POPULATIONS[0], 0), (200, POPULATIONS[-1], 0)])
     else:
-        axes = [values if options.full else (values[0], values[-1]) for values in (HORIZONS, POPULATIONS)]
-        jobs = list(itertools.product(*axes, range(100 // REPLICATES_IN_A_JOB)))
+        horizons = HORIZONS if options.full else (HORIZONS[0], HORIZONS[-1])
+        populations = POPULATIONS if options.full else (POPULATIONS[0], POPULATIONS[-1])
+        jobs = list(itertools.product(horizons, populations, range(100 // REPLICATES_IN_A_JOB)))
         with ProcessPoolExecutor() as pool:
             estimates = estimate_all(jobs, pool.map)
     estimates.to_csv(options.out / "estimates.csv", index=False)
