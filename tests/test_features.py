@@ -1,19 +1,13 @@
 """Each feature of a model recovers the truth, and its likelihood stays near the exact one."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.examples import example
+from tests.workflows.helpers import assert_all_below, script
 
-WORKFLOWS = Path(__file__).parents[1] / "workflows"
-
-with pytest.MonkeyPatch.context() as patch:
-    patch.syspath_prepend(WORKFLOWS)
-    recovery = runpy.run_path(str(WORKFLOWS / "recovery.py"))
+recovery = script("recovery.py")
 FEATURES = recovery["FEATURES"]
 
 
@@ -21,9 +15,10 @@ FEATURES = recovery["FEATURES"]
 def test_the_truth_is_recovered(name):
     found = recovery["estimates"](FEATURES[name], seed=1)
     numbers = found.dropna(subset="truth")
-    assert ((numbers["estimate"] - numbers["truth"]).abs() < 3.5 * numbers["standard_error"]).all()
-    assert (numbers["standard_error"] < 0.35 * numbers["truth"]).all()
-    assert "explained" not in found or found["explained"].max() > 0.5
+    assert_all_below((numbers["estimate"] - numbers["truth"]).abs() / numbers["standard_error"], 3.5)
+    assert_all_below(numbers["standard_error"] / numbers["truth"], 0.35)
+    if {"drift_z", "cases_weekday_z"} & set(FEATURES[name].truth):
+        assert found["explained"].max() > 0.5
 
 
 @pytest.mark.parametrize("name", FEATURES)

@@ -1,24 +1,17 @@
 """`flusight.py` and its scoring, on a small made-up season that has a gap, zeros and a location that joins late."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import lawpal_stan as lp
+from tests.workflows.helpers import assert_all_below, script
 
-WORKFLOWS = Path(__file__).parents[2] / "workflows"
 POPULATIONS = {"01": 5_000_000, "02": 700_000, "04": 2_000_000}
 SATURDAYS = pd.date_range("2030-08-03", periods=22, freq="7D")
 ROUNDS = SATURDAYS[[15, 16, 17]]
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")]
-
-
-def script(name):
-    return runpy.run_path(str(WORKFLOWS / name))
 
 
 def truth():
@@ -41,7 +34,7 @@ def vintages():
     return pd.concat(parts)
 
 
-def run(folder, vintages, rounds):
+def forecast_season(folder, vintages, rounds):
     folder.mkdir()
     vintages.to_csv(folder / "vintages.csv", index=False)
     pd.DataFrame({"reference_date": rounds, "as_of": rounds - pd.Timedelta(days=3)}).to_csv(folder / "rounds.csv")
@@ -53,7 +46,7 @@ def run(folder, vintages, rounds):
 
 @pytest.fixture(scope="module")
 def submissions(tmp_path_factory):
-    return run(tmp_path_factory.mktemp("flusight") / "season", vintages(), ROUNDS[:2])
+    return forecast_season(tmp_path_factory.mktemp("flusight") / "season", vintages(), ROUNDS[:2])
 
 
 def test_each_round_has_every_location_and_follows_the_counts(submissions):
@@ -65,19 +58,23 @@ def test_each_round_has_every_location_and_follows_the_counts(submissions):
     scores = scoring["scored"](scoring["read"](submissions[1]), truth().astype({"date": str}))
     assert len(scores) == 12
     assert scores["cover90"].mean() > 0.6
+    # Intervals that are wide enough would always cover. This limit is the score of a sure forecast that is 2 times off.
+    assert_all_below(scores["wis_log"].groupby("horizon").mean(), np.log(2))
 
 
+@pytest.mark.study
 def test_changing_a_later_vintage_leaves_earlier_rounds_as_they_were(submissions, tmp_path):
     table = vintages()
     table.loc[table["as_of"] > ROUNDS[0], "value"] += 50
-    first, second = run(tmp_path / "season", table, ROUNDS[:2])
+    first, second = forecast_season(tmp_path / "season", table, ROUNDS[:2])
     assert first.read_text() == submissions[0].read_text()
     assert second.read_text() != submissions[1].read_text()
 
 
+@pytest.mark.study
 def test_removing_later_vintages_leaves_every_round_as_it_was(submissions, tmp_path):
     table = vintages()
-    again = run(tmp_path / "season", table[table["as_of"] < ROUNDS[1]], ROUNDS[:2])
+    again = forecast_season(tmp_path / "season", table[table["as_of"] < ROUNDS[1]], ROUNDS[:2])
     assert [path.read_text() for path in again] == [path.read_text() for path in submissions]
 
 

@@ -1,44 +1,52 @@
 """The scripts for accuracy, recovery and scaling, and the worked examples, each with --quick."""
 
 import re
-import runpy
-from pathlib import Path
 
+import numpy as np
 import pytest
 
 import lawpal_stan as lp
-
-WORKFLOWS = Path(__file__).parents[2] / "workflows"
+from tests.workflows.helpers import assert_all_below, assert_shows_data, script
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit has not converged")
 
 
-@pytest.fixture
-def run(monkeypatch, tmp_path):
-    def run(name):
-        monkeypatch.syspath_prepend((WORKFLOWS / name).parent)
-        return runpy.run_path(str(WORKFLOWS / name))["main"](["--quick", "--out", str(tmp_path)])
-
-    return run
-
-
-def test_accuracy(run, capsys):
+@pytest.mark.study
+def test_accuracy(run, printed_tables):
     ordinary = run("accuracy.py").query("table == 'ordinary'")
-    assert ordinary["moments"].abs().max() < 1.5 < ordinary["bounded"].abs().max()
-    assert "| competing exits |" in capsys.readouterr().out
+    assert_all_below(ordinary["moments"].abs(), 1.5)
+    assert 1.5 < ordinary["bounded"].abs().max(skipna=False) < np.inf
+    by_case, *_ = printed_tables()
+    errors = ordinary.query("case == 'competing exits'")["bounded"].abs()
+    assert by_case.loc["competing exits", "bounded"] == f"{errors.median():.2f} / {errors.max():.2f}"
 
 
-def test_recovery(run, capsys):
-    assert run("recovery.py")["moments"].max() < 0.5
-    assert re.search(r"\| weekly counts \| beta 0.4 → 0.[34]", capsys.readouterr().out)
+@pytest.mark.study
+def test_recovery(run, printed_tables):
+    assert_all_below(run("recovery.py")["moments"], 0.5)
+    (table,) = printed_tables()
+    estimate = re.match(r"beta 0.4 → ([\d.]+);", table.loc["weekly counts", "truth → mean estimate"])[1]
+    assert float(estimate) == pytest.approx(0.4, rel=0.05)
 
 
+@pytest.mark.study
 @pytest.mark.sampling
-def test_scaling(run, capsys):
-    assert (run("benchmarks/scaling.py")["embedded µs"] > 0).all()
-    assert "| bounded | 1000 | 4 | 2 |" in capsys.readouterr().out
+def test_scaling(run, printed_tables):
+    times = run("benchmarks/scaling.py")["embedded µs"]
+    assert list(times.index) == [("bounded", 100, 4, 2), ("bounded", 1000, 4, 2)]
+    assert times.between(0, np.inf, inclusive="neither").all()
+    assert printed_tables()[-1]["embedded µs"].tolist() == times.tolist()
 
 
+def test_the_scaling_benchmark_times_a_model_of_the_size_that_it_reports():
+    scaling = script("benchmarks/scaling.py")
+    model = scaling["age_groups"](scaling["Size"]("bounded", flows=10, strata=5))
+    keys = model.to_dict()
+    flows_between_stages = keys["stages"]["R"] - 1
+    assert (model.likelihood, len(keys["flows"]) + flows_between_stages, len(model.strata)) == ("bounded", 10, 5)
+
+
+@pytest.mark.study
 @pytest.mark.sampling
 @pytest.mark.parametrize(
     ("name", "row"),
@@ -52,9 +60,10 @@ def test_scaling(run, capsys):
 def test_worked_example(name, row, run, capsys, tmp_path, shared_data):
     run(f"examples/{name}.py")
     assert re.search(row, capsys.readouterr().out)
-    assert (tmp_path / "reproduction.png").stat().st_size > 10_000
+    assert_shows_data(tmp_path / "reproduction.png")
 
 
+@pytest.mark.study
 @pytest.mark.sampling
 @pytest.mark.parametrize(
     ("name", "parameter", "truth"),
@@ -62,4 +71,5 @@ def test_worked_example(name, row, run, capsys, tmp_path, shared_data):
 )
 def test_a_simulated_example_recovers_its_truth(name, parameter, truth, run, tmp_path):
     run(f"examples/{name}.py")
-    assert lp.load(tmp_path / "fit.nc").idata["posterior"][parameter].median() == pytest.approx(truth, rel=0.2)
+    draws = lp.load(tmp_path / "fit.nc").idata["posterior"][parameter]
+    assert np.median(draws) == pytest.approx(truth, rel=0.2)
