@@ -29,7 +29,7 @@ DAYS = 91
 #: The population, and the days that each count covers.
 SETTINGS = [(10**3, 1), (10**4, 1), (10**5, 1), (10**6, 1), (10**4, 7)]
 LIKELIHOODS = ["moments", "bounded", "published"]
-FITS: dict[str, Any] = {"replicates": 100, "warmup": 200, "draws": 200}
+FITS: dict[str, Any] = {"samples": 100, "warmup": 200, "draws": 200}
 
 
 def coverage_of_beta(likelihood: str, setting: int, **options: Any) -> dict[str, Any]:
@@ -71,7 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.quick:
         weekly = SETTINGS.index((10**4, 7))
         runs = [("moments", weekly), ("published", weekly)]
-        fits = {"replicates": 2, "warmup": 60, "draws": 40, "engine": "embedded", "workers": 1}
+        fits = {"samples": 2, "warmup": 60, "draws": 40, "engine": "embedded", "workers": 1}
 
     rows = []
     with lp.progress("Settings", len(runs)) as advance:

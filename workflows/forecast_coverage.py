@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         origins = np.linspace(20, 70, 100).round().astype(int)
         sampling = {"warmup": 250, "draws": 250}
     model = lp.models.seir(100_000)
-    epidemics = model.simulate(TRUTH, origins.max() + 7, len(origins), seed=1)
+    epidemics = model.simulate(TRUTH, origins.max() + 7, samples=len(origins), seed=1)
 
     rows = []
     with lp.progress("Forecasting", len(origins)) as advance, warnings.catch_warnings():

@@ -164,12 +164,13 @@ def coverage_cases() -> list[Case]:
     return [c for c in every_case(POPULATIONS[::2]) if c.effect == "reverting" or c.way == "negative binomial"]
 
 
-def covered(case: Case, seed: int, replicates: int) -> pd.DataFrame:
+def covered(case: Case, seed: int, samples: int) -> pd.DataFrame:
     """Count, for each parameter, the fits whose interval holds the truth.
 
     Each series has its own truth, from the prior, so a likelihood that is right covers 90% on average.
     """
-    calibration = lp.calibrate(case.model(), DAYS, replicates, seed, method="laplace", workers=1, progress=False)
+    settings = {"method": "laplace", "workers": 1, "progress": False}
+    calibration = lp.calibrate(case.model(), DAYS, samples=samples, seed=seed, **settings)
     return calibration.coverage(LEVEL)[["covered", "fits"]].reset_index().assign(**case._asdict())
 
 

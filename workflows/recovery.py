@@ -153,11 +153,12 @@ def summarise(found: pd.DataFrame, errors: pd.DataFrame) -> dict[str, Any]:
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     options = parse_options(__file__, __doc__, arguments)
     names = list(FEATURES)[:3] if options.quick else list(FEATURES)
-    replicates, compared, particles = (2, 1, 300) if options.quick else (20, 2, 500)
+    # Of each feature's simulated series, the first `compared` are also run through the particle filter.
+    samples, compared, particles = (2, 1, 300) if options.quick else (20, 2, 500)
     rows = {}
     with lp.progress("Recovering the truth", len(names)) as advance:
         for number, name in enumerate(names):
-            seeds = range(number * replicates, (number + 1) * replicates)
+            seeds = range(number * samples, (number + 1) * samples)
             found = pd.concat(estimates(FEATURES[name], seed) for seed in seeds)
             errors = pd.DataFrame(likelihood_errors(FEATURES[name], seed, particles) for seed in seeds[:compared])
             rows[name] = summarise(found, errors)

@@ -108,7 +108,7 @@ def test_a_long_fit_says_so_first(monkeypatch, capsys):
 def test_bounded_is_not_advised_for_counts_that_it_gets_wrong():
     """From a single case, chance decides when an epidemic takes off, and `bounded` forgets that."""
     model, truth = lp.models.sir(100_000, initial={"I": 1}), {"beta": 0.5, "gamma": 0.25, "mu": 0.5, "sigma": 0.05}
-    late = np.concatenate([np.zeros(12), model.simulate(truth, 60, seed=1, replicates=20)["cases"].max("replicate")])
+    late = np.concatenate([np.zeros(12), model.simulate(truth, 60, samples=20, seed=1)["cases"].max("replicate")])
     problem = model._problem(late)
     point = problem.layout.unconstrain(problem.layout.pack(read_params(problem, truth)))
     error = model.log_likelihood(late, truth) - model.replace(likelihood="bounded").log_likelihood(late, truth)

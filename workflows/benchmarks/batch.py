@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
 def write_inputs(folder: Path, batch: Batch) -> list[object]:
     """Write a model file and a simulated epidemic for each region, and return the arguments that name them."""
-    epidemics = SIR.simulate(TRUTH, batch.days, batch.regions, seed=1, start="2021-03-01")
+    epidemics = SIR.simulate(TRUTH, batch.days, samples=batch.regions, seed=1, start="2021-03-01")
     epidemics["cases"].to_series().to_csv(folder / "cases.csv")
     batch.model.to_file(folder / "model.toml")
     return [folder / "model.toml", folder / "cases.csv", "--by", "replicate", "--population", 100_000]

@@ -40,30 +40,30 @@ def noisy_seir(kind: str, seeds: int) -> lp.Model:
     )
 
 
-def errors(model: lp.Model, params: dict[str, float], replicates: int, particles: int) -> dict[str, Any]:
+def errors(model: lp.Model, params: dict[str, float], samples: int, particles: int) -> dict[str, Any]:
     """Return the mean error of `moments` over simulated epidemics, and whether it warned of too much noise."""
-    epidemics, found = model.simulate(params, 80, replicates, seed=1), []
+    epidemics, found = model.simulate(params, 80, samples=samples, seed=1), []
     with warnings.catch_warnings(record=True, action="always") as warned:
-        for replicate in range(replicates):
+        for replicate in range(samples):
             counts = epidemics.isel(replicate=replicate)
             exact = model.particle_log_likelihood(counts, params, particles, seed=replicate)
             found.append(model.log_likelihood(counts, params) - exact)
     return {
         "error": np.mean(found),
-        "standard error": np.std(found, ddof=1) / np.sqrt(replicates),
+        "standard error": np.std(found, ddof=1) / np.sqrt(samples),
         "warned": any("the filter can follow" in str(warning.message) for warning in warned),
     }
 
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     options = parse_options(__file__, __doc__, arguments)
-    replicates, particles = (2, 500) if options.quick else (10, 4000)
+    samples, particles = (2, 500) if options.quick else (10, 4000)
     rows = {}
     for kind, (_, _, size, values) in NOISES.items():
         for seeds in (400, 10) if kind == "superspreading" else (400,):
             model = noisy_seir(kind, seeds)
             for value in values[-1:] if options.quick else values:
-                found = errors(model, {f"x_{size}": value}, replicates, particles)
+                found = errors(model, {f"x_{size}": value}, samples, particles)
                 rows[kind, f"{size} = {value}", seeds] = found
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["kind", "size", "infectious at the start"])
     table.to_csv(options.out / "errors.csv")

@@ -21,7 +21,7 @@ POPULATIONS = (1_000, 10_000, 100_000)
 DAYS = 100
 
 
-def filtered(population: int, replicates: int) -> xr.Dataset:
+def filtered(population: int, samples: int) -> xr.Dataset:
     """Simulate and filter epidemics. Return the true `q`, and the filter's `mean` and `sd`, on (replicate, time)."""
     model = lp.Model(
         population=population,
@@ -30,8 +30,8 @@ def filtered(population: int, replicates: int) -> xr.Dataset:
         initial={"I": "0.01 * N"},
         observe={"cases": {"flow": "E -> I", "reporting": 0.5, "reporting_sd": 0.1}},
     )
-    epidemics = model.simulate({}, DAYS, replicates, seed=1)  # One seed gives the same q for every population.
-    runs = xr.concat([model.filter(epidemics.isel(replicate=at), {}) for at in range(replicates)], "replicate")
+    epidemics = model.simulate({}, DAYS, samples=samples, seed=1)  # One seed gives the same q for every population.
+    runs = xr.concat([model.filter(epidemics.isel(replicate=at), {}) for at in range(samples)], "replicate")
     result = xr.Dataset({"q": epidemics.reporting, "mean": runs.reporting_mean, "sd": runs.reporting_sd})
     return result.squeeze("stream")
 
@@ -68,7 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     results = {}
     with lp.progress("Filtering", len(POPULATIONS)) as advance:
         for population in POPULATIONS:
-            results[population] = filtered(population, replicates=3 if options.quick else 100)
+            results[population] = filtered(population, samples=3 if options.quick else 100)
             advance()
     draw(results).savefig(options.out / "filtering.png", dpi=100)
     table = pd.DataFrame({population: scores(result) for population, result in results.items()}).T

@@ -22,7 +22,7 @@ from _shared import parse_options, show
 TRUTH = {"beta": 0.15, "gamma": 0.1, "mu": 0.5, "sigma": 0.1}
 POPULATIONS = (5_000, 10_000, 100_000, 1_000_000)
 HORIZONS = (50, 100, 150, 200)
-REPLICATES_IN_A_JOB = 5
+EPIDEMICS_IN_A_JOB = 5
 
 #: The days, the population, and the job's number among those that share a row of the table.
 Job = tuple[int, int, int]
@@ -43,9 +43,9 @@ def estimate(job: Job) -> list[dict[str, float]]:
     """Simulate a few epidemics, and maximise the likelihood of each."""
     days, population, part = job
     model = sir(population)
-    epidemics = model.simulate(TRUTH, days, REPLICATES_IN_A_JOB, seed=1000 * (population + days) + part)
+    epidemics = model.simulate(TRUTH, days, samples=EPIDEMICS_IN_A_JOB, seed=1000 * (population + days) + part)
     with warnings.catch_warnings(action="ignore", category=lp.LawpalWarning):  # They are counted instead.
-        maxima = [model.maximize(epidemics.isel(replicate=number)) for number in range(REPLICATES_IN_A_JOB)]
+        maxima = [model.maximize(epidemics.isel(replicate=number)) for number in range(EPIDEMICS_IN_A_JOB)]
     return [{"days": days, "population": population, **each.params, "flagged": bool(each.problems)} for each in maxima]
 
 
@@ -76,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     else:
         horizons = HORIZONS if options.full else (HORIZONS[0], HORIZONS[-1])
         populations = POPULATIONS if options.full else (POPULATIONS[0], POPULATIONS[-1])
-        jobs = list(itertools.product(horizons, populations, range(100 // REPLICATES_IN_A_JOB)))
+        jobs = list(itertools.product(horizons, populations, range(100 // EPIDEMICS_IN_A_JOB)))
         with ProcessPoolExecutor() as pool:
             estimates = estimate_all(jobs, pool.map)
     estimates.to_csv(options.out / "estimates.csv", index=False)

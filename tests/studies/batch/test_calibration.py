@@ -124,7 +124,7 @@ def test_a_seed_gives_the_same_epidemics_to_any_likelihood_and_any_number_of_rep
 def test_epidemics_with_no_cases_are_fitted_and_impossible_ones_are_reported():
     model = MODEL.replace(initial={"I": "i0"}, parameters={"i0": "lognormal(6, 15)"})
     with pytest.warns(lp.LawpalWarning, match="failed.*more people than the population.*no case was reported"):
-        result = lp.calibrate(model, like=[0] * 5, replicates=8, seed=1, workers=1, **QUICK)
+        result = lp.calibrate(model, like=[0] * 5, samples=8, seed=1, workers=1, **QUICK)
     empty = result.replicates.index[result.replicates["reported"].eq(0).fillna(False)]
     assert set(empty) <= set(result.ranks.index)
     assert len(result.replicates) == 8 > len(result.ranks)
@@ -135,7 +135,7 @@ def test_epidemics_with_no_cases_are_fitted_and_impossible_ones_are_reported():
     [
         ({}, "give `periods`, or `like`"),
         ({"periods": 5, "like": [1, 2]}, "leave out periods"),
-        ({"periods": 5, "replicates": 0}, "replicates:"),
+        ({"periods": 5, "samples": 0}, "samples:"),
         ({"periods": 5, "truth": {"betta": 1}}, 'did you mean "beta"'),
         ({"periods": 5, "chain": 2}, 'did you mean "chains"'),
     ],
