@@ -1,9 +1,13 @@
-"""Priors, written as Stan writes them: `normal(2, 0.5) T[0, ]`. One table serves every back end."""
+"""Priors, written as Stan writes them: `normal(2, 0.5) T[0, ]`.
+
+`parse_prior` reads such a text into a `Prior`. `FAMILIES` lists the distributions, and is the one source for their
+densities in Python and for the Stan programs.
+"""
 
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
@@ -19,9 +23,11 @@ _REAL, _POSITIVE, _UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 
 @dataclass(frozen=True)
 class PriorFamily:
+    """A kind of distribution that a prior can have, with its arguments in Stan's order."""
+
     arguments: tuple[str, ...]
     support: tuple[float, float]
-    scipy: Callable[..., tuple[Any, ...]]  # SciPy's name, then its arguments
+    scipy: Callable[..., tuple[Any, ...]]  # from Stan's arguments to SciPy's name for it, and SciPy's arguments
     kernel: Callable[..., Expr]  # the log density up to a constant, from which its gradient is derived
 
 
@@ -37,8 +43,8 @@ def _abs(x: Expr) -> Expr:
     return call("max", x, -x)
 
 
-def _power(exponent: Expr, log_base: Expr) -> Expr:
-    """The log of a power, in which 0⁰ is 1."""
+def _log_power(exponent: Expr, log_base: Expr) -> Expr:
+    """Return the log of a power, from the log of its base. 0⁰ counts as 1."""
     return select(_abs(exponent), exponent * log_base, 0)
 
 
@@ -76,7 +82,7 @@ FAMILIES = {
         ("shape", "rate"),
         _POSITIVE,
         lambda a, r: ("gamma", a, 0, 1 / r),
-        lambda x, a, r: _power(a - 1, _log(x)) - r * x,
+        lambda x, a, r: _log_power(a - 1, _log(x)) - r * x,
     ),
     "inv_gamma": PriorFamily(
         ("shape", "scale"), _POSITIVE, lambda a, s: ("invgamma", a, 0, s), lambda x, a, s: -(a + 1) * _log(x) - s / x
@@ -85,48 +91,57 @@ FAMILIES = {
         ("shape", "scale"),
         _POSITIVE,
         lambda a, s: ("weibull_min", a, 0, s),
-        lambda x, a, s: _power(a - 1, _log(x)) - (x / s) ** a,
+        lambda x, a, s: _log_power(a - 1, _log(x)) - (x / s) ** a,
     ),
     "beta": PriorFamily(
         ("first shape", "second shape"),
         _UNIT,
         lambda a, b: ("beta", a, b),
-        lambda x, a, b: _power(a - 1, _log(x)) + _power(b - 1, _log1p(-x)),
+        lambda x, a, b: _log_power(a - 1, _log(x)) + _log_power(b - 1, _log1p(-x)),
     ),
     "uniform": PriorFamily(("lower", "upper"), _REAL, lambda a, b: ("uniform", a, b - a), lambda x, a, b: ZERO),
 }
+# The arguments that may be zero or negative. All others must be positive.
 _ANY_SIGN = ("location", "lower", "upper")
+# A name, its arguments in brackets, and perhaps a truncation `T[lower, upper]` and a semicolon.
 _PRIOR = re.compile(r"\s*(\w+)\s*\((.*)\)\s*(?:T\s*\[([^,]*),([^,]*)\]\s*)?;?\s*", re.DOTALL)
+# Far longer than any real prior. It bounds the time that matching the pattern can take.
+_MAX_LENGTH = 1000
+# A truncation that keeps less of the distribution than this is taken for a mistake.
+_LEAST_MASS = 1e-100
 
 
 @cache
 def _evaluator(family: str, with_derivative: bool) -> Evaluator:
     kernel = FAMILIES[family].kernel(symbol("x"), *map(symbol, FAMILIES[family].arguments))
-    return Evaluator([kernel, derivative(kernel, "x")][: 1 + with_derivative])
+    return Evaluator([kernel, derivative(kernel, "x")] if with_derivative else [kernel])
 
 
 def _evaluate(family: str, x: ArrayLike, arguments: Sequence[Any], *, with_derivative: bool = False) -> list[Any]:
+    """Return a list of the log density at `x`, up to a constant, and then its derivative if that is asked for."""
     return _evaluator(family, with_derivative)(dict(zip(FAMILIES[family].arguments, arguments, strict=True), x=x))
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A distribution, cut to [lower, upper]."""
+    """A distribution, truncated to [lower, upper].
+
+    It prints as the user wrote it. That text plays no part in comparing or hashing, so two spellings of one
+    distribution are equal.
+    """
 
     family: str
     arguments: tuple[float, ...]
     lower: float = -math.inf
     upper: float = math.inf
+    text: str = field(kw_only=True, compare=False)
 
     def __str__(self) -> str:
-        text = f"{self.family}({', '.join(f'{value:g}' for value in self.arguments)})"
-        if self.family == "uniform" or (self.lower, self.upper) == FAMILIES[self.family].support:
-            return text
-        lower, upper = (f"{end:g}" if math.isfinite(end) else "" for end in (self.lower, self.upper))
-        return f"{text} T[{lower}, {upper}]"
+        return self.text
 
     @cached_property
-    def _uncut(self) -> Any:
+    def _untruncated(self) -> Any:
+        """SciPy's form of the distribution, without the truncation."""
         from scipy import stats  # Slow to import, and not needed to read a model or write its Stan program.
 
         name, *arguments = FAMILIES[self.family].scipy(*self.arguments)
@@ -134,9 +149,14 @@ class Prior:
 
     @cached_property
     def _tails(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        """The distribution function and its inverse, counted from whichever end keeps the precision."""
-        uncut = self._uncut
-        return (uncut.sf, uncut.isf) if uncut.cdf(self.lower) > 0.5 else (uncut.cdf, uncut.ppf)
+        """The distribution function and its inverse.
+
+        If the truncation keeps only an upper tail, these are the survival function and its inverse, because a
+        distribution function loses its precision near 1.
+        """
+        if self._untruncated.cdf(self.lower) > 0.5:
+            return self._untruncated.sf, self._untruncated.isf
+        return self._untruncated.cdf, self._untruncated.ppf
 
     @cached_property
     def mass(self) -> float:
@@ -146,9 +166,10 @@ class Prior:
 
     @cached_property
     def _log_constant(self) -> float:
+        """What must be added to the family's `kernel` to give the log density of the truncated distribution."""
         middle = self.quantile(0.5)
         (kernel,) = _evaluate(self.family, middle, self.arguments)
-        return float(self._uncut.logpdf(middle) - kernel) - math.log(self.mass)
+        return float(self._untruncated.logpdf(middle) - kernel) - math.log(self.mass)
 
     def quantile(self, share: ArrayLike) -> NDArray[np.float64]:
         tail, inverse = self._tails
@@ -160,15 +181,18 @@ class Prior:
         return np.abs(tail(np.clip(x, self.lower, self.upper)) - tail(self.lower)) / self.mass
 
     def log_density(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
-        """With every constant, for x between the bounds."""
+        """Return the normalised log density at `x`, which must lie between the bounds."""
         return _evaluate(self.family, x, self.arguments)[0] + np.full(np.shape(x), self._log_constant)
 
 
-STANDARD_NORMAL = Prior("std_normal", ())
+STANDARD_NORMAL = Prior("std_normal", (), text="std_normal()")
 
 
 class PriorRow:
-    """A prior for each entry along an array's last axis, evaluated with one call for each family."""
+    """The priors of all entries along an array's last axis.
+
+    Entries whose priors have the same family are evaluated together, which is much quicker than one by one.
+    """
 
     def __init__(self, priors: Sequence[Prior]) -> None:
         self._constants = np.array([prior._log_constant for prior in priors])
@@ -191,12 +215,13 @@ class PriorRow:
 
 
 def is_prior(text: str) -> bool:
-    """Whether the text is meant for a prior, even a misspelt one, and not for an expression."""
-    return bool((match := _PRIOR.fullmatch(text[:1000])) and match[1] not in FUNCTIONS)
+    """Return whether the text looks like a prior, even a misspelt one, and not like an expression."""
+    return bool((match := _PRIOR.fullmatch(text[:_MAX_LENGTH])) and match[1] not in FUNCTIONS)
 
 
 def parse_prior(text: str, place: str) -> Prior:
-    if not (match := _PRIOR.fullmatch(text[:1000])) or len(text) > 1000:
+    """Read a prior from its text. `place` names its key in the model file, and starts any error message."""
+    if len(text) > _MAX_LENGTH or not (match := _PRIOR.fullmatch(text)):
         raise ModelError(
             f'{place}: "{text[:200]}" is not a prior. Write one as Stan does, such as "normal(0.2, 0.1) T[0, ]", '
             "or give a number without quotes to fix the value."
@@ -218,13 +243,18 @@ def parse_prior(text: str, place: str) -> Prior:
     upper = min(upper, _constant(cut_above, place)) if cut_above.strip() else upper
     if not lower < upper:
         raise ModelError(f'{place}: "{text}" leaves no values: its lower end must be below its upper end.')
-    prior = Prior(name, (lower, upper) if name == "uniform" else arguments, lower, upper)
-    if not prior.mass > 1e-100:
+    if name == "uniform":  # A truncated uniform is a narrower uniform.
+        arguments = (lower, upper)
+    on_one_line = " ".join(text.split()).rstrip("; ")
+    prior = Prior(name, arguments, lower, upper, text=on_one_line)
+    if not prior.mass > _LEAST_MASS:
         raise ModelError(f'{place}: the truncation in "{text}" cuts off the whole distribution. Widen it.')
     return prior
 
 
 def _constant(text: str, place: str) -> float:
+    """Return the value of an argument or a bound, which may be arithmetic on numbers, such as `log(0.5)`."""
+
     def resolve(name: str) -> Expr:
         if name == "pi":
             return number(math.pi)
