@@ -1,5 +1,16 @@
-"""From the keys of a model file to a checked model. Nothing here knows of Stan, data or samplers.
+"""Turns the keys of a model file into a checked model. Nothing here knows of Stan or of samplers.
 
-`read` turns the keys into a `Description`, which speaks the user's language. `lower` turns that into a `System`: plain
-states, and flows with a chance for each step. Every back end is written against `System` alone.
+There are two stages. `reading.read` checks the keys and gives a `Description`, which keeps the user's own terms:
+compartments, rates, priors and streams of observations. `lowering.lower` then translates that into a `System`, which
+has only states, and moves between them that have a probability in each step. The filters, the simulator and the writer
+of Stan programs all work from a `System`.
+
+Start with `parts.py`, which defines a `Description`, and `system.py`, which defines a `System`. The other modules are:
+
+- Reading: `files` and `reading`, which hand the tables of a model file to `flows`, `streams`, `delay_reading`,
+  `effects`, `strata`, `units` and `calendars`. `scope` keeps the names, and `fields` checks single values.
+- Formulas: `expressions`, `parser`, `priors` and `delays`.
+- Checking: `checks` and `ranges` refuse a model, and `lint` warns of one.
+- Lowering: `lowering`, with `noises` and `guards`.
+- `families` holds the distributions by which a stream can be observed.
 """

@@ -1,4 +1,7 @@
-"""Named sets of days, such as school terms, which expressions see as 1 on those days and 0 on the others."""
+"""Reads [calendar]: named sets of days, such as school terms.
+
+In an expression, such a name has the value 1 on those days and 0 on all others.
+"""
 
 import datetime
 import re
@@ -20,7 +23,7 @@ _EXAMPLE = 'such as [[7, 100], 251], [["09-01", "12-20"]] or [[2020-03-17, 2020-
 
 @dataclass(frozen=True)
 class Span:
-    """The days from `first` to `last`, both included. One that recurs each year may run over the New Year."""
+    """The days from `first` to `last`, both included. A span that recurs each year may run over the New Year."""
 
     unit: Unit
     first: int  # a day of the year, or a date's digits, as in 1220 or 20201220
@@ -28,9 +31,10 @@ class Span:
 
 
 def read_spans(value: Any, place: str) -> tuple[Span, ...]:
+    """Read one entry of [calendar], which is a list of single days and of pairs of a first and a last day."""
     if not isinstance(value, list) or not value:
         raise ModelError(f"{place}: list single days, and pairs of a first and a last day, {_EXAMPLE}.")
-    if len(value) == 2 and not any(isinstance(item, list) for item in value):
+    if len(value) == 2 and not any(isinstance(item, list) for item in value):  # It could mean a span, or two days.
         first, last = map(arguments.shown, value)
         raise ModelError(
             f"{place}: write [[{first}, {last}]] for all the days from one to the other, "
@@ -41,18 +45,21 @@ def read_spans(value: Any, place: str) -> tuple[Span, ...]:
 
 def _read_span(ends: list[Any], place: str) -> Span:
     days = [_read_day(end, place) for end in ends]
-    if len(days) not in (1, 2) or days[0][0] != days[-1][0]:
+    if len(days) not in (1, 2) or len({unit for unit, _ in days}) > 1:
         raise ModelError(f"{place}: {arguments.shown(ends)} is not a first and a last day of one kind, {_EXAMPLE}.")
-    span = Span(days[0][0], days[0][1], days[-1][1])
+    (unit, first), (_, last) = days[0], days[-1]
+    span = Span(unit, first, last)
     if span.unit == "date" and span.first > span.last:
         raise ModelError(f"{place}: {ends[0]} is after {ends[1]}. Put the first day first.")
     return span
 
 
 def _read_day(value: Any, place: str) -> tuple[Unit, int]:
+    """Return how a day is given, and the number that stands for it in a `Span`."""
     if isinstance(value, str) and re.fullmatch(r"\d\d-\d\d", value):
         try:
-            return "month_day", int(f"{datetime.date.fromisoformat(f'2000-{value}'):%m%d}")
+            day = datetime.date.fromisoformat(f"2000-{value}")  # A leap year, so that "02-29" is accepted.
+            return "month_day", 100 * day.month + day.day
         except ValueError:
             raise ModelError(f'{place}: "{value}" is not a month and a day, such as "12-20".') from None
     if isinstance(value, str | datetime.date):
@@ -61,7 +68,7 @@ def _read_day(value: Any, place: str) -> tuple[Unit, int]:
 
 
 def covered(spans: Iterable[Span], days: pd.DatetimeIndex) -> NDArray[np.bool_]:
-    """Whether each of the days lies in one of the spans."""
+    """Return, for each of the days, whether it lies in one of the spans."""
     month_day = np.asarray(100 * days.month + days.day)
     numbered = {
         "day_of_year": np.asarray(days.day_of_year),
@@ -71,5 +78,6 @@ def covered(spans: Iterable[Span], days: pd.DatetimeIndex) -> NDArray[np.bool_]:
     inside = np.zeros(len(days), dtype=bool)
     for span in spans:
         since, until = numbered[span.unit] >= span.first, numbered[span.unit] <= span.last
-        inside |= since & until if span.first <= span.last else since | until
+        runs_over_new_year = span.first > span.last
+        inside |= (since | until) if runs_over_new_year else (since & until)
     return inside

@@ -1,4 +1,4 @@
-"""Checks on a model as a whole: whether its parts, each well formed, make sense together."""
+"""Checks a model as a whole: whether its parts, each of them well formed, make sense together."""
 
 from collections import Counter
 
@@ -9,18 +9,24 @@ from lawpal_stan._description.ranges import check_ranges
 from lawpal_stan._description.system import completeness
 from lawpal_stan.errors import ModelError
 
+#: The most states whose joint covariance `moments` will carry. The limit is a judgement: the covariance's memory grows
+#: with the square of this number, and the time for a step faster still.
 MAX_COVARIANCE = 500
-_MAX_WITHIN_STRATA = 40  # states. Their covariance is written out entry by entry, and so is slow to compile
+# The most states in a stratum under `covariance = "within_strata"`. Their covariance is written out entry by entry, so
+# this is a judgement of how long a user will wait for it to compile.
+_MAX_WITHIN_STRATA = 40
 
-# Roles in `Description.places`.
+# The roles, as `Description.places` names them, in which an expression may depend on the hidden state.
 _MAY_USE_COMPARTMENTS = ("rate", "define", "share", "mean", "level")
 _MAY_USE_STATE_EFFECTS = (*_MAY_USE_COMPARTMENTS, "reporting probability", "reporting factor")
 
-_IN_FILTERS = {"observed", "log_likelihood", "predicted", "reporting", "reporting_mean"}
-_IN_FILTERS |= {f"{name}_sd" for name in ("compartments", "flows", "predicted", "reporting")}
+# The variables that the result of a filter holds beside the model's own paths.
+_FILTER_VARIABLES = {"observed", "log_likelihood", "predicted", "reporting", "reporting_mean"}
+_FILTER_VARIABLES |= {f"{name}_sd" for name in ("compartments", "flows", "predicted", "reporting")}
 
 
 def check(model: Description) -> None:
+    """Raise `ModelError` at the first thing that is wrong with the model."""
     _check_dependencies(model)
     _check_mixing(model)
     _check_names(model)
@@ -33,15 +39,17 @@ def check(model: Description) -> None:
 
 
 def _check_dependencies(model: Description) -> None:
+    """Refuse an expression that depends on something which is not allowed in its place."""
     if model.remainder in model.initial:
         raise ModelError(
             f"initial.{model.remainder}: the source of the first flow holds everyone else, so leave it out. "
             "To start with fewer people in it, place the others elsewhere."
         )
-    smooth = {"N", *model.compartments, *(p.name for p in model.estimated), *(e.unit for e in model.effects)}
-    smooth |= model.hidden
+    need_gradient = {"N", *model.compartments, *(p.name for p in model.estimated), *(e.unit for e in model.effects)}
+    need_gradient |= model.hidden
     not_numbers = {name for name, parameter in model.parameters.items() if parameter.dims not in ((), ("stratum",))}
-    for place, role, tree in [*model.places(), *((f"define.{k}", "define", v) for k, v in model.defines.items())]:
+    defines = [(f"define.{name}", "define", tree) for name, tree in model.defines.items()]
+    for place, role, tree in [*model.places(), *defines]:
         if role not in _MAY_USE_COMPARTMENTS and model.uses_state(tree):
             size = "" if role == "initial size" else ", N"
             raise ModelError(f"{place}: the {role} cannot depend on compartments{size} or sums over strata.")
@@ -49,25 +57,26 @@ def _check_dependencies(model: Description) -> None:
             raise ModelError(f"{place}: the initial size cannot change with time.")
         if role not in _MAY_USE_STATE_EFFECTS and (effects := tree.symbols & model.hidden):
             raise ModelError(
-                f'{place}: the {role} cannot depend on "{_spoken(min(effects))}", which is part of the hidden state. '
-                "Use a walk or a spline that is not filtered."
+                f'{place}: the {role} cannot depend on "{_users_name(min(effects))}", which is part of the hidden '
+                "state. Use a walk or a spline that is not filtered."
             )
         if misused := tree.symbols & not_numbers:
             raise ModelError(f'{place}: "{min(misused)}" is a list of values, and cannot stand in an expression.')
         for node in walk([tree]):
-            if node.op in ("step", "floor") and (culprits := node.symbols & smooth):
+            if node.op in ("step", "floor") and (culprits := node.symbols & need_gradient):
                 raise ModelError(
-                    f'{place}: a jump that depends on "{_spoken(min(culprits))}" has no gradient. '
+                    f'{place}: a jump that depends on "{_users_name(min(culprits))}" has no gradient. '
                     "Use a smooth switch, such as inv_logit((t - day) / width)."
                 )
 
 
-def _spoken(name: str) -> str:
-    """The user's name for a symbol."""
+def _users_name(name: str) -> str:
+    """Return the name by which the user knows a symbol: `drift` for `#drift_state`."""
     return name[1:].removesuffix("_state").removesuffix("_unit") if name.startswith("#") else name
 
 
 def _check_mixing(model: Description) -> None:
+    """Refuse a sum over strata where none is allowed, and a contact matrix that no rate uses."""
     entries = model.parameters.get(CONTACT_ENTRIES)
     has_contact = bool(model.strata and (model.strata.contact or entries))
     if model.strata and entries and entries.prior and entries.prior.lower < 0:
@@ -86,7 +95,7 @@ def _check_mixing(model: Description) -> None:
                 raise ModelError(f"{place}: one sum over strata cannot stand inside another.")
             if effects := node.symbols & model.hidden:
                 raise ModelError(
-                    f'{place}: the effect "{_spoken(min(effects))}" cannot stand inside {matrix}(). '
+                    f'{place}: the effect "{_users_name(min(effects))}" cannot stand inside {matrix}(). '
                     "Multiply the whole sum by it."
                 )
     if has_contact and "contact" not in used:
@@ -94,6 +103,7 @@ def _check_mixing(model: Description) -> None:
 
 
 def _check_state_effects(model: Description) -> None:
+    """Refuse an effect that all strata share if its size or its memory differs between them."""
     for effect in model.state_effects:
         for key, tree in effect.arguments.items():
             if not effect.by_stratum and tree.symbols & model.stratified:
@@ -106,7 +116,10 @@ def _check_state_effects(model: Description) -> None:
 
 
 def _check_superspreading(model: Description, effect: StateEffect, infectious: str) -> None:
-    """The effect is the mean infectiousness of those in one compartment, so it may multiply only what they cause."""
+    """Refuse superspreading that multiplies anything but the infections caused by its own compartment.
+
+    The effect is the mean infectiousness of the people in that compartment, so it means nothing elsewhere.
+    """
     place, others = f"effects.{effect.name}", set(model.compartments) - {infectious}
     if not any(flow.source == infectious and not flow.in_people for flow in model.flows):
         raise ModelError(f"{place}.infectious: nobody leaves {infectious}, so its people infect others without end.")
@@ -126,24 +139,38 @@ def _check_superspreading(model: Description, effect: StateEffect, infectious: s
 
 
 def _check_names(model: Description) -> None:
-    """Results hold streams, covariates and paths side by side, with some variables of their own."""
-    beside = {f"{stream.name}_{suffix}" for stream in model.streams for suffix in ("days", "observed")}
-    beside |= {f"{s.name}_completeness{suffix}" for s in model.streams if s.revised for suffix in ("", "_sd")}
-    past = {f"observed_{name}" for s in model.streams for name in ("time", s.name, f"{s.name}_days", f"{s.name}_final")}
-    in_forecasts = {*past, "arm", "reporting", "filtered_time", "filtered_compartments", "filtered_flows"}
-    paths = {*model.paths, *model.hidden_paths}
+    """Refuse names that would collide in a result.
+
+    A result holds the streams, the covariates and the paths side by side, with some variables of its own.
+    """
+    beside_streams, in_forecasts = set(), {"arm", "reporting", "observed_time"}
+    in_forecasts |= {"filtered_time", "filtered_compartments", "filtered_flows"}
     for stream in model.streams:
-        if stream.name in (*model.compartments, *model.covariates, *paths, *beside, *in_forecasts):
+        beside_streams |= {f"{stream.name}_days", f"{stream.name}_observed"}
+        if stream.revised:
+            beside_streams |= {f"{stream.name}_completeness", f"{stream.name}_completeness_sd"}
+        in_forecasts |= {f"observed_{stream.name}{suffix}" for suffix in ("", "_days", "_final")}
+
+    covariates, paths = set(model.covariates), {*model.paths, *model.hidden_paths}
+    for stream in model.streams:
+        if stream.name in (*model.compartments, *covariates, *paths, *beside_streams, *in_forecasts):
             raise ModelError(f'observe.{stream.name}: "{stream.name}" is the name of something else. Choose another.')
         if stream.column in (rule.column for rule in model.covariate_rules.values() if not rule.lag):
             raise ModelError(f'observe.{stream.name}.column: "{stream.column}" is a covariate. Count another column.')
-    taken = beside & {*model.covariates, *paths} or _IN_FILTERS & paths
-    taken = taken or {"reporting"} & {*model.covariates}
-    if taken := taken or {effect.dim for effect in model.effects} & {*model.parameters, *model.defines}:
-        raise ModelError(f'model: results use the name "{min(taken)}" for something else. Choose another.')
+
+    collisions = (
+        beside_streams & (covariates | paths),
+        _FILTER_VARIABLES & paths,
+        {"reporting"} & covariates,
+        {effect.dim for effect in model.effects} & {*model.parameters, *model.defines},
+    )
+    for taken in collisions:
+        if taken:
+            raise ModelError(f'model: results use the name "{min(taken)}" for something else. Choose another.')
 
 
 def _check_streams(model: Description) -> None:
+    """Refuse streams that do not suit the model, or that conflict with each other."""
     for stream in model.streams:
         place = f"observe.{stream.name}"
         if stream.reporting_sd is ZERO:
@@ -157,17 +184,18 @@ def _check_streams(model: Description) -> None:
         _check_counts_people(model, stream)
         if stream.total:
             _check_total(model, stream)
-    if twice := _repeated([stream.column for stream in model.streams]):
+    if twice := _first_repeated([stream.column for stream in model.streams]):
         raise ModelError(f'observe: two streams read the column "{twice}", which would count each report twice.')
     delayed = [flow for s in model.streams if s.is_delayed for flow in s.flows]
-    if twice := _repeated(delayed):
+    if twice := _first_repeated(delayed):
         raise ModelError(f'observe: only one stream of "{twice}" can have a delay to its date of report.')
     counted = [name for stream in model.streams for name in (*stream.flows, *stream.compartments)]
-    if model.likelihood != "moments" and (twice := _repeated(counted)):
+    if model.likelihood != "moments" and (twice := _first_repeated(counted)):
         raise ModelError(f'observe: two streams count "{twice}", which only likelihood = "moments" allows for.')
 
 
 def _check_counts_people(model: Description, stream: Stream) -> None:
+    """Refuse a stream that counts a reservoir, or a flow of one."""
     counted = [*stream.compartments, *(f.source or f.target for f in model.flows if f.name in stream.flows)]
     if reservoir := next((name for name in counted if name in model.reservoirs), None):
         raise ModelError(
@@ -177,11 +205,12 @@ def _check_counts_people(model: Description, stream: Stream) -> None:
 
 
 def _check_total(model: Description, stream: Stream) -> None:
+    """Refuse a total over strata whose reporting or delay differs between the strata."""
     for key, tree in {**stream.arguments, "delay": completeness(stream)}.items():
         if differing := tree.symbols & model.stratified:
             raise ModelError(
-                f'observe.{stream.name}.{key}: "{_spoken(min(differing))}" can differ between strata, but a total has '
-                f'one "{key}" for all. Put what differs in a flow, and count that.'
+                f'observe.{stream.name}.{key}: "{_users_name(min(differing))}" can differ between strata, but a '
+                f'total has one "{key}" for all. Put what differs in a flow, and count that.'
             )
 
 
@@ -189,6 +218,7 @@ def _check_streams_can_count(model: Description) -> None:
     """Refuse a stream that counts something which never happens, such as infections with nobody infected."""
     occupied = {model.remainder, *(name for name, tree in model.initial.items() if not is_zero(model, tree, set()))}
     running: set[str] = set()
+    # Follow the flows out from the compartments that start with people, until no further flow can begin.
     while starting := [
         flow
         for flow in model.flows
@@ -210,7 +240,11 @@ def _check_streams_can_count(model: Description) -> None:
 
 
 def is_zero(model: Description, tree: Expr, occupied: set[str]) -> bool:
-    """Whether the tree folds to zero, whatever the data and the estimates, while only `occupied` hold anyone."""
+    """Return whether an expression is zero while only the compartments in `occupied` hold anyone.
+
+    It must be so for any data and any estimates. The test is by simplifying, so False means only that it was not
+    proved.
+    """
     known = {name: number(p.value[0]) for name, p in model.parameters.items() if len(set(p.value)) == 1}
     known |= dict.fromkeys(set(model.compartments) - occupied, ZERO)
 
@@ -221,22 +255,25 @@ def is_zero(model: Description, tree: Expr, occupied: set[str]) -> bool:
 
 
 def _check_size(model: Description) -> None:
+    """Refuse a model whose covariance would be too large for the `moments` filter."""
     if model.likelihood != "moments":
         return
     system = lower(model, "moments")
-    together = 1 if system.is_panel or model.covariance == "within_strata" else model.n_strata
-    if together == 1 and not system.is_panel and len(system.states) > _MAX_WITHIN_STRATA:
+    joint_strata = 1 if system.is_panel or model.covariance == "within_strata" else model.n_strata
+    if joint_strata == 1 and not system.is_panel and len(system.states) > _MAX_WITHIN_STRATA:
         raise ModelError(
             f'covariance: "within_strata" holds up to {_MAX_WITHIN_STRATA} quantities in each stratum, and this model '
             f"has {len(system.states)}. Use fewer stages or shorter delays."
         )
-    if (size := len(system.states) * together) > MAX_COVARIANCE:
-        remedy = 'Use fewer strata or stages, or covariance = "within_strata"' if together > 1 else "Use shorter delays"
+    if (size := len(system.states) * joint_strata) > MAX_COVARIANCE:
+        remedy = (
+            'Use fewer strata or stages, or covariance = "within_strata"' if joint_strata > 1 else "Use shorter delays"
+        )
         raise ModelError(
             f'likelihood: "moments" would carry the covariance of {size:,} quantities, and its limit is '
             f"{MAX_COVARIANCE}. {remedy}."
         )
 
 
-def _repeated(names: list[str]) -> str | None:
+def _first_repeated(names: list[str]) -> str | None:
     return next((name for name, times in Counter(names).items() if times > 1), None)

@@ -1,4 +1,8 @@
-"""The days from an event to its report: a distribution rounded to whole days, whose parameters may be estimated."""
+"""The delay from an event to its report, as a probability for each whole number of days.
+
+A continuous distribution is rounded to the nearest day: day d takes its mass from d − ½ to d + ½. The probabilities are
+expressions, so that the distribution's parameters can be estimated.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -10,36 +14,54 @@ import numpy as np
 from lawpal_stan._description import priors
 from lawpal_stan._description.expressions import ONE, ZERO, Expr, add_all, call
 
-_LEAST_WEIGHT = 1e-12  # so that no delay is impossible, and their sum is never zero
+# Added to each day's weight, so that no delay is impossible and the weights never add up to zero.
+_LEAST_WEIGHT = 1e-12
+# A Gauss–Legendre rule on [−1, 1]. Each node adds to every day's expression, and few are needed over so short a span.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# The terms of the series for a gamma's first half day. They fall like (rate / 2)ⁿ / n!, or faster.
+_SERIES_TERMS = 16
+# A cap on the log of a Weibull's cumulative hazard. exp(−e⁷) is zero in double precision, so it only stops an overflow.
+_MOST_LOG_HAZARD = 7
 
 
-def _between(cdf: Callable[[float], Expr], longest: int) -> list[Expr]:
+def _daily_masses(cdf: Callable[[float], Expr], longest: int) -> list[Expr]:
+    """Return the probability that a delay with this distribution function rounds to 0, 1, … `longest` days."""
     edges = [ZERO, *(cdf(days + 0.5) for days in range(longest + 1))]
     return [high - low for low, high in itertools.pairwise(edges)]
 
 
 def _lognormal(longest: int, location: Expr, scale: Expr) -> list[Expr]:
-    return _between(lambda x: 0.5 + 0.5 * call("erf", (float(np.log(x)) - location) / (2**0.5 * scale)), longest)
+    def cdf(x: float) -> Expr:
+        return 0.5 + 0.5 * call("erf", (float(np.log(x)) - location) / (2**0.5 * scale))
+
+    return _daily_masses(cdf, longest)
 
 
 def _weibull(longest: int, shape: Expr, scale: Expr) -> list[Expr]:
-    return _between(lambda x: call("leave", call("exp", call("min", shape * call("log", x / scale), 7))), longest)
+    def cdf(x: float) -> Expr:
+        log_hazard = call("min", shape * call("log", x / scale), _MOST_LOG_HAZARD)
+        return call("leave", call("exp", log_hazard))
+
+    return _daily_masses(cdf, longest)
 
 
 def _exponential(longest: int, rate: Expr) -> list[Expr]:
-    return _between(lambda x: call("leave", rate * x), longest)
+    return _daily_masses(lambda x: call("leave", rate * x), longest)
 
 
 def _gamma(longest: int, shape: Expr, rate: Expr) -> list[Expr]:
-    """Quadrature over each day. The density can have a pole at zero, so the first half day takes a series."""
+    """Return a gamma's mass on each day, by integrating its density, since expressions have no incomplete gamma.
+
+    The density can be infinite at zero, so the first half day uses the series for the incomplete gamma function. The
+    other days use quadrature.
+    """
     constant = shape * call("log", rate) - call("lgamma", shape)
 
     def density(x: float) -> Expr:
         return call("exp", constant + (shape - 1) * float(np.log(x)) - rate * x)
 
     series = ONE
-    for term in range(16, 0, -1):
+    for term in range(_SERIES_TERMS, 0, -1):
         series = 1 + series * (0.5 * rate) / (shape + term)
     later = [
         add_all(
@@ -61,17 +83,20 @@ ESTIMABLE: dict[str, Callable[..., list[Expr]]] = {
 
 @dataclass(frozen=True)
 class Delay:
+    """The distribution of the days from an event to its report, which are at most `longest`."""
+
     distribution: str | None  # a key of `ESTIMABLE`, or None if the arguments are weights for 0, 1, 2, … days
     arguments: tuple[Expr, ...]
     longest: int
 
     @property
     def is_known(self) -> bool:
-        """Whether it is given in numbers, with no parameter."""
+        """Whether the delay is given in numbers, and depends on no parameter."""
         return not any(argument.symbols for argument in self.arguments)
 
     @property
     def roles(self) -> Sequence[str]:
+        """What an error message calls each of the arguments."""
         if self.distribution is None:
             return ["delay's weight"] * len(self.arguments)
         return [f"delay's {name}" for name in priors.FAMILIES[self.distribution].arguments]

@@ -1,7 +1,11 @@
-"""Reading the [effects] tables. An effect is sampled, as standard normal deviates, or the filter integrates it out."""
+"""Reads the [effects] tables, which give a model random variation through time.
+
+An effect is either *sampled* or *filtered*. A sampled one is built from standard normal deviates, which are parameters
+like any other. A filtered one is part of the hidden state, and the filter integrates it out.
+"""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 from lawpal_stan._base import arguments
 from lawpal_stan._description import fields
@@ -10,35 +14,46 @@ from lawpal_stan._description.parts import Effect, StateEffect
 from lawpal_stan._description.scope import Scope
 from lawpal_stan.errors import ModelError
 
-# For each kind: the keys that it needs, those that it may have, and whether it is filtered by default.
+
+class _Kind(NamedTuple):
+    """The keys that a kind of effect takes, and whether it is filtered unless the user says otherwise."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+    filtered: bool
+
+
 _KINDS = {
-    "walk": (("sd",), ("every", "initial_sd", "strata", "filtered"), False),
-    "spline": (("sd",), ("every", "initial_sd", "strata", "filtered"), False),
-    "noise": (("sd",), ("every", "strata", "filtered"), False),
-    "gamma": (("sd",), ("strata", "filtered"), True),
-    "reverting": (("sd", "days"), ("every", "strata", "filtered"), True),
-    "superspreading": (("dispersion", "infectious"), (), True),
+    "walk": _Kind(("sd",), ("every", "initial_sd", "strata", "filtered"), filtered=False),
+    "spline": _Kind(("sd",), ("every", "initial_sd", "strata", "filtered"), filtered=False),
+    "noise": _Kind(("sd",), ("every", "strata", "filtered"), filtered=False),
+    "gamma": _Kind(("sd",), ("strata", "filtered"), filtered=True),
+    "reverting": _Kind(("sd", "days"), ("every", "strata", "filtered"), filtered=True),
+    "superspreading": _Kind(("dispersion", "infectious"), (), filtered=True),
 }
+# The keys whose value may be a number, a prior, or an expression in parameters.
 _QUANTITIES = ("sd", "days", "initial_sd", "dispersion")
+# How the message for a missing key explains it.
 _MEANINGS = {
     "sd": 'as a prior such as "normal(0, 0.2) T[0, ]" or as a number',
-    "days": "the time in which it forgets all but 1 / e of its value",
-    "dispersion": "the k of the number that one case infects, as a prior or a number",
+    "days": "the time in which a deviation shrinks to 1 / e of its size",
+    "dispersion": "the negative binomial k of the number that one case infects, as a prior or a number",
     "infectious": 'the compartment whose people do the infecting, such as "I"',
 }
 
 
 def add_effect(name: str, value: Any, scope: Scope, step: float, people: Collection[str]) -> None:
+    """Read the table [effects.`name`], and add the effect and its parameters to the scope."""
     place = f"effects.{name}"
     keys = _checked_keys(value, place)
     kind = keys["kind"]
-    filtered = arguments.flag(keys.get("filtered", _KINDS[kind][2]), f"{place}.filtered")
+    filtered = arguments.flag(keys.get("filtered", _KINDS[kind].filtered), f"{place}.filtered")
     if filtered and kind == "spline":
         raise ModelError(
-            f"{place}.filtered: a spline cannot be filtered. A walk can, and with every = 1 it is as fine."
+            f'{place}.filtered: a spline cannot be filtered. Use kind = "walk", with every = 1 for a daily one.'
         )
     every = arguments.whole(keys["every"], f"{place}.every", 1, 10_000) if "every" in keys else None
-    # In one population the two are the same, so one model file can serve one place or many.
+    # "separate" is accepted without strata too, so that one model file can serve one place or many.
     sharing = arguments.choice(keys.get("strata", "shared"), f"{place}.strata", ("shared", "separate"))
     by_stratum = sharing == "separate" and bool(scope.strata)
     infectious = None
@@ -47,33 +62,38 @@ def add_effect(name: str, value: Any, scope: Scope, step: float, people: Collect
     given = {key: scope.magnitude(f"{name}_{key}", keys[key], f"{place}.{key}") for key in _QUANTITIES if key in keys}
 
     unit = None if filtered else scope.add_deviates(Effect(name, kind, every, by_stratum, sd=given["sd"]), place)
-    if unit is None or kind == "reverting":
+    if unit is None or kind == "reverting":  # A reverting effect needs a state for its last value, even if sampled.
         effect = StateEffect(name, kind, given, every, by_stratum, infectious, unit)
         scope.state_effects.append(effect)
         tree = symbol(effect.symbol)
     elif kind == "gamma":
-        tree = _gamma(unit, given["sd"] / step**0.5)
+        tree = _gamma_from_normal(unit, given["sd"] / step**0.5)
     else:
         tree = given["sd"] * unit
-        if start := given.get("initial_sd"):
-            tree += start * scope.add_standard(f"{name}_initial_z", ("stratum",) * by_stratum, start, place)
+        if initial_sd := given.get("initial_sd"):
+            dims = ("stratum",) if by_stratum else ()
+            tree += initial_sd * scope.add_standard(f"{name}_initial_z", dims, initial_sd, place)
     scope.define(name, tree, place)
 
 
 def _checked_keys(value: Any, place: str) -> dict[str, Any]:
-    allowed = {kind: ("kind", *needed, *optional) for kind, (needed, optional, _) in _KINDS.items()}
+    """Return an effect's table, once it is known to have the keys that its kind needs and no others."""
+    allowed = {name: ("kind", *kind.required, *kind.optional) for name, kind in _KINDS.items()}
     keys = fields.table(value, place, dict.fromkeys(key for each in allowed.values() for key in each))
     kind = arguments.choice(keys.get("kind"), f"{place}.kind", _KINDS)
     for key in keys:
         if key not in allowed[kind]:
             others = " or ".join(f'"{other}"' for other in _KINDS if key in allowed[other])
             raise ModelError(f'{place}.{key}: this goes with kind = {others}, and not with "{kind}".')
-    for key in _KINDS[kind][0]:
+    for key in _KINDS[kind].required:
         if key not in keys:
             raise ModelError(f'{place}: give "{key}", {_MEANINGS[key]}.')
     return keys
 
 
-def _gamma(z: Expr, sd: Expr) -> Expr:
-    """A gamma with the mean 1, after Wilson and Hilferty. Its cube root is nearly normal, so it needs no quantile."""
+def _gamma_from_normal(z: Expr, sd: Expr) -> Expr:
+    """Turn a standard normal `z` into nearly a gamma with the mean 1 and the standard deviation `sd`.
+
+    This is Wilson and Hilferty's approximation, that the cube root of a gamma is normal. It needs no quantile function.
+    """
     return call("pow", call("max", 1 - sd * sd / 9 + z * sd / 3, 0), 3)

@@ -1,4 +1,4 @@
-"""Reading one value of a model file, with an error that names its place."""
+"""Checks single values of a model file. In each function, `place` names the key, and starts any error message."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -8,8 +8,8 @@ from lawpal_stan._base.arguments import shown
 from lawpal_stan._description.parser import NAME
 from lawpal_stan.errors import ModelError, suggest
 
-#: Results use these for their own dimensions and variables, and expressions for `t` and `N`.
-_TAKEN = (
+# Expressions give `t` and `N` a meaning, and results use the others for their own dimensions and variables.
+_RESERVED_NAMES = (
     "t",
     "N",
     "chain",
@@ -28,15 +28,15 @@ _TAKEN = (
     "flow",
     "flows",
 )
-_MAX_NAME = 64
+_MAX_NAME_LENGTH = 64
 
 
 def in_order(value: Any, labels: Sequence[str], place: str) -> Any:
-    """A table with an entry for each label, as a list in their order. Anything else stays as it is."""
+    """Turn a table that has one entry for each label into a list in the labels' order. Other values pass unchanged."""
     if not isinstance(value, dict):
         return value
     if (lacking := [label for label in labels if label not in value]) and set(value) < set(labels):
-        others = f", nor for {len(lacking) - 1:,} more" if lacking[1:] else ""
+        others = f", nor for {len(lacking) - 1:,} more" if len(lacking) > 1 else ""
         raise ModelError(f"{place}: there is no value for {shown(lacking[0])}{others}.")
     if set(value) != set(labels):
         raise ModelError(
@@ -47,6 +47,7 @@ def in_order(value: Any, labels: Sequence[str], place: str) -> Any:
 
 
 def table(value: Any, place: str, keys: Collection[str] | None = None) -> dict[str, Any]:
+    """Return the value, which must be a table. If `keys` are given, it may have no others."""
     if not isinstance(value, dict):
         raise ModelError(f"{place}: expected a table, not {shown(value)}.")
     for key in value:
@@ -56,11 +57,12 @@ def table(value: Any, place: str, keys: Collection[str] | None = None) -> dict[s
 
 
 def name(value: Any, place: str) -> str:
-    if not isinstance(value, str) or not re.fullmatch(NAME, value) or len(value) > _MAX_NAME:
+    """Return the value, which must be fit to name a compartment, a parameter or another part of a model."""
+    if not isinstance(value, str) or not re.fullmatch(NAME, value) or len(value) > _MAX_NAME_LENGTH:
         raise ModelError(
-            f"{place}: {shown(value)} cannot be a name. Use up to {_MAX_NAME} letters, digits and underscores, "
+            f"{place}: {shown(value)} cannot be a name. Use up to {_MAX_NAME_LENGTH} letters, digits and underscores, "
             "and do not start with a digit."
         )
-    if value in _TAKEN:
+    if value in _RESERVED_NAMES:
         raise ModelError(f'{place}: the name "{value}" already has a meaning. Choose another.')
     return value

@@ -1,4 +1,4 @@
-"""Model files, and changed copies of their keys."""
+"""Reads and writes model files, which are TOML, and makes changed copies of a model's keys."""
 
 import codecs
 import os
@@ -16,12 +16,16 @@ from lawpal_stan._description.reading import FORMAT, read
 from lawpal_stan._description.units import with_table_written_out
 from lawpal_stan.errors import LawpalError, ModelError
 
+#: A larger file is more likely to be the data, given in the model's place by mistake.
 MAX_BYTES = 1_000_000
 
-_IN_ORDER = ("flows", "initial", "parameters")
+# The order of these tables' entries matters: the first flow decides where people start, and the order of the parameters
+# is that of the draws.
+_ORDERED_TABLES = ("flows", "initial", "parameters")
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
+    """Return the text of a model file, which may be in UTF-8 or UTF-16."""
     try:
         with user_path(path).open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -39,7 +43,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def from_file(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The keys in a file. The path of a table of strata starts from the file's own folder."""
+    """Return the keys in a model file. A relative path to a table of strata starts from that file's folder."""
     keys = from_toml(read_text(path))
     if isinstance(strata := keys.get("strata"), dict) and isinstance(strata.get("table"), str):
         strata["table"] = str(user_path(path).parent / user_path(strata["table"]))
@@ -47,6 +51,7 @@ def from_file(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def from_toml(text: str) -> dict[str, Any]:
+    """Return the keys in the text of a model file."""
     text = arguments.text(text, "model").replace("\r\n", "\n").replace("\r", "\n")
     if fenced := re.fullmatch(r"```\w*(\n.*)```\s*", text, re.DOTALL):  # as copied from the manual
         text = fenced[1]
@@ -55,8 +60,10 @@ def from_toml(text: str) -> dict[str, Any]:
     except RecursionError:
         raise ModelError("The model's tables and lists are nested too deeply.") from None
     except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = f" in {arguments.shown(text.split(chr(10))[int(place[1]) - 1].strip())}" if place else ""
+        line = ""
+        if number := re.search(r"at line (\d+)", str(error)):
+            at_fault = text.split("\n")[int(number[1]) - 1]
+            line = f" in {arguments.shown(at_fault.strip())}"
         raise ModelError(
             f"The model is not valid TOML: {error}{line}. "
             'Flows, rates and priors go in straight quotes: "I -> R" = "gamma".'
@@ -71,36 +78,48 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def to_toml(keys: Mapping[str, Any]) -> str:
-    """Some tables are written a line for each entry. An entry that is a table of its own would move to the end.
+    """Return the text of a model file that has these keys.
 
-    That would change where people start, which the first flow decides, or the order of the draws.
+    `tomli_w` would move an entry that is itself a table to the end of its own table. So where the order matters, the
+    entries are written one by one.
     """
-    text = tomli_w.dumps({"format": FORMAT, **{key: value for key, value in keys.items() if key not in _IN_ORDER}})
-    for table in (name for name in _IN_ORDER if name in keys):
-        text += "".join([f"\n[{table}]\n", *(f"{_entry(*entry)}\n" for entry in keys[table].items())])
+    text = tomli_w.dumps(
+        {"format": FORMAT, **{key: value for key, value in keys.items() if key not in _ORDERED_TABLES}}
+    )
+    for table in (name for name in _ORDERED_TABLES if name in keys):
+        text += "".join([f"\n[{table}]\n", *(f"{_entry_line(*entry)}\n" for entry in keys[table].items())])
     return text
 
 
-def _entry(name: str, value: Any) -> str:
+def _entry_line(name: str, value: Any) -> str:
+    """Return `name = value` in TOML, with a table written inline."""
     if not isinstance(value, dict):
         return tomli_w.dumps({name: value}).strip()
-    return _entry(name, 0).removesuffix("0") + "{ " + ", ".join(_entry(*entry) for entry in value.items()) + " }"
+    quoted_name = tomli_w.dumps({name: 0}).rpartition(" = ")[0]
+    entries = ", ".join(_entry_line(*entry) for entry in value.items())
+    return f"{quoted_name} = {{ {entries} }}"
 
 
 def changed(keys: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """New keys replace old ones, and None removes them. `parameters` and `define` change entry by entry."""
+    """Return a model's keys with some changes, for `Model.replace`.
+
+    A new value replaces the old one, and None removes it. `parameters` and `define` are changed entry by entry. A
+    parameter that the changed model does not use is dropped, unless the changes or a define mention it.
+    """
     changes = {k: v if v is None or isinstance(v, Mapping) else arguments.plain(v, k) for k, v in changes.items()}
     merged = {**keys, **changes}
     tables = {name: changes.get(name) or {} for name in ("parameters", "define", "effects")}
     mentioned = {name for table in tables.values() if isinstance(table, Mapping) for name in table}
     for name in ("parameters", "define"):
         if isinstance(tables[name], Mapping) and merged.get(name) is not None:
+            # A name that the changes give to another table, as when a parameter becomes a define, leaves this one.
             kept = {
                 key: value for key, value in keys.get(name, {}).items() if key not in mentioned or key in tables[name]
             }
             merged[name] = kept | dict(tables[name])
     merged = arguments.plain(with_table_written_out(merged))
     unused = set(read(merged).unused)
-    for name in unused - mentioned - set(re.findall(NAME, " ".join(map(str, merged.get("define", {}).values())))):
+    in_defines = {name for value in merged.get("define", {}).values() for name in re.findall(NAME, str(value))}
+    for name in unused - mentioned - in_defines:
         merged.get("parameters", {}).pop(name, None)
     return merged

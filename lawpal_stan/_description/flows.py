@@ -1,4 +1,4 @@
-"""Reading [flows], and what is said of their compartments in `reservoirs`, [stages] and [initial]."""
+"""Reads [flows], and the keys that say more about its compartments: `reservoirs`, [stages] and [initial]."""
 
 from collections.abc import Collection
 from typing import Any
@@ -11,13 +11,15 @@ from lawpal_stan._description.scope import Scope
 from lawpal_stan._description.system import POPULATION
 from lawpal_stan.errors import ModelError, suggest
 
+#: Each stage counts as one. The limit is a judgement, to refuse at once a model that would take very long to compile.
 MAX_COMPARTMENTS = 100
 
+#: A flow's source and target. None is the world outside the model.
 Ends = tuple[str | None, str | None]
 
 
 def read_ends(text: str, place: str) -> Ends:
-    """The source and target of `"S -> E"`, `"-> S"` or `"I ->"`."""
+    """Return the source and the target of `"S -> E"`, `"-> S"` or `"I ->"`."""
     ends = [end.strip() for end in text.replace("→", "->").split("->")]
     if len(ends) != 2 or not any(ends):
         raise ModelError(f'{place}: write a flow as "S -> E", arrivals as "-> S" and departures as "I ->".')
@@ -28,6 +30,7 @@ def read_ends(text: str, place: str) -> Ends:
 
 
 def read_all_ends(flows: dict[str, Any]) -> dict[str, Ends]:
+    """Return the source and the target for each key of [flows]."""
     ends: dict[str, Ends] = {}
     for key in flows:
         pair = read_ends(key, f"flows.{arguments.shown(key)}")
@@ -38,6 +41,7 @@ def read_all_ends(flows: dict[str, Any]) -> dict[str, Ends]:
 
 
 def read_flow_names(value: Any, place: str, flows: Collection[str]) -> tuple[str, ...]:
+    """Read the name of a flow, or a list of them. Return them in their usual spelling, which must be among `flows`."""
     names = arguments.texts([flow_name(*read_ends(text, place)) for text in arguments.texts(value, place)], place)
     for name in names:
         if name not in flows:
@@ -46,6 +50,7 @@ def read_flow_names(value: Any, place: str, flows: Collection[str]) -> tuple[str
 
 
 def read_flow(ends: Ends, value: Any, scope: Scope, place: str) -> Flow:
+    """Read one entry of [flows]: a rate for each person, or a table that gives a number of people each day."""
     if not isinstance(value, dict):
         return Flow(*ends, scope.expression(value, place))
     if "people" not in fields.table(value, place, ["people"]):
@@ -54,6 +59,7 @@ def read_flow(ends: Ends, value: Any, scope: Scope, place: str) -> Flow:
 
 
 def read_reservoirs(value: Any, compartments: Collection[str], ends: dict[str, Ends]) -> tuple[str, ...]:
+    """Read `reservoirs`, the compartments that hold an amount of something, such as virus in water, and not people."""
     reservoirs = tuple(
         arguments.choice(name, "reservoirs", compartments) for name in arguments.texts(value, "reservoirs")
     )
@@ -70,11 +76,11 @@ def read_reservoirs(value: Any, compartments: Collection[str], ends: dict[str, E
 
 
 def read_stages(keys: dict[str, Any], compartments: tuple[str, ...], flows: tuple[Flow, ...]) -> dict[str, int]:
+    """Read [stages], and return the number of stages in every compartment."""
     stages = dict.fromkeys(compartments, 1)
     for name, value in keys.items():
-        stages[arguments.choice(name, "stages", compartments)] = arguments.whole(
-            value, f"stages.{name}", 1, MAX_COMPARTMENTS
-        )
+        count = arguments.whole(value, f"stages.{name}", 1, MAX_COMPARTMENTS)
+        stages[arguments.choice(name, "stages", compartments)] = count
         if not any(flow.source == name and not flow.in_people for flow in flows):
             raise ModelError(f"stages.{name}: nobody leaves {name} at a rate, so it has no stay to divide into stages.")
     if (total := sum(stages.values())) > MAX_COMPARTMENTS:
@@ -83,7 +89,7 @@ def read_stages(keys: dict[str, Any], compartments: tuple[str, ...], flows: tupl
 
 
 def read_initial(keys: dict[str, Any], compartments: tuple[str, ...], scope: Scope) -> dict[str, Expr]:
-    """Before anyone has moved, N is the population."""
+    """Read [initial], the expected size of each compartment at the start. In it, `N` means the population."""
     initial = {}
     for name, value in keys.items():
         arguments.choice(name, "initial", compartments)

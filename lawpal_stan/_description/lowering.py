@@ -1,4 +1,8 @@
-"""From a `Description` to a `System`."""
+"""Lowers a `Description` to a `System`: translates the user's terms into the few that the back ends know.
+
+Compartments and their stages become states, and rates become the probabilities of moves in one step. `system.py`
+describes the result.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -25,15 +29,16 @@ from lawpal_stan.errors import ModelError
 
 # Added to the sum of competing rates, which can be zero. It cancels from the probabilities, to one part in 10¹².
 _LEAST_RATE = 1e-12
-# Added under a root. Even its tenth root is negligible, and the root's second derivative stays finite.
+# Added to the base of a root or other fractional power. Even its tenth root is negligible, and it keeps the second
+# derivative of a square root finite.
 _LEAST_BASE = 1e-100
 
 
 @lru_cache(maxsize=16)
 def lower(model: Description, likelihood: str, *, for_output: bool = False) -> System:
-    """The system for a likelihood, or for "exact".
+    """Return the system for the named likelihood, or for the simulator and particle filter if that is "exact".
 
-    It leaves out states that the counts do not depend on. `for_output` keeps them, and adds a tally of each flow.
+    States that the counts do not depend on are left out. With `for_output` they are kept, and each flow gets a tally.
     """
     refuse_for_means_only(model, likelihood)
     system = _Lowering(model, likelihood, for_output).system()
@@ -41,11 +46,14 @@ def lower(model: Description, likelihood: str, *, for_output: bool = False) -> S
 
 
 def needs_moments(model: Description) -> str | None:
-    """Why the Poisson likelihoods, which follow only the mean of each head count, cannot carry the model."""
-    return next(_needs_moments(model), None)
+    """Return the reason why the model needs the `moments` likelihood, or None if it does not.
+
+    The other likelihoods (`bounded`, `published` and `pal`) follow only the mean of each head count.
+    """
+    return next(_reasons_for_moments(model), None)
 
 
-def _needs_moments(model: Description) -> Iterator[str]:
+def _reasons_for_moments(model: Description) -> Iterator[str]:
     for effect in model.state_effects:
         yield f'the effect "{effect.name}" is part of the hidden state'
     for name in model.reservoirs:
@@ -60,6 +68,7 @@ def _needs_moments(model: Description) -> Iterator[str]:
 
 
 def refuse_for_means_only(model: Description, likelihood: str) -> None:
+    """Raise `ModelError` if the likelihood follows only means, and the model needs more than that."""
     if likelihood not in ("moments", "exact") and (reason := needs_moments(model)):
         raise ModelError(
             f'likelihood: only "moments" can carry this model, since {reason}. The others follow nothing but the '
@@ -69,6 +78,12 @@ def refuse_for_means_only(model: Description, likelihood: str) -> None:
 
 
 class _Lowering:
+    """Builds one `System`. The constructor lays out the states, and `system` adds the moves and the streams.
+
+    A state is referred to by its index in `_states`. Along the way, `_labels` collects readable names for expressions,
+    which become the names of variables in a Stan program.
+    """
+
     def __init__(self, model: Description, likelihood: str, for_output: bool) -> None:
         self._model, self._likelihood = model, likelihood
         self._states: list[State] = []
@@ -78,10 +93,12 @@ class _Lowering:
         self._labels: dict[Expr, str] = {}
         self._stages = {name: self._add_compartment(name) for name in model.compartments}
         self._sizes = {name: self._sum(stages, name) for name, stages in self._stages.items()}
-        self._sizes["N"] = self._everyone()
-        self._in_step = {effect.symbol: self._after_step(value_in_step(effect)) for effect in model.state_effects}
+        self._sizes["N"] = self._total_people()
+        self._effects_in_step = {
+            effect.symbol: self._after_step(value_in_step(effect)) for effect in model.state_effects
+        }
         self._counters = {s.name: self._add(State(f"#{s.name}_events")) for s in model.streams if s.flows}
-        self._waiting = {stream.name: self._add_waiting(stream) for stream in model.streams if stream.is_delayed}
+        self._due = {stream.name: self._add_waiting(stream) for stream in model.streams if stream.is_delayed}
         for effect in model.state_effects:
             self._add_effect(effect)
         self._tallies = {flow.name: self._add_tally(flow) for flow in model.flows if for_output}
@@ -95,7 +112,9 @@ class _Lowering:
                 self._add_flow(flow, None, symbol(STEP) * self._lowered(flow.rate))
         streams = tuple(self._stream(stream) for stream in model.streams)
         noises = [noise_of(effect, self._stay) for effect in model.state_effects if not effect.deviates]
-        sums = tuple(self._sums.values())  # before the defines, of which some may be unused
+        # Lowering a define that nothing uses could add a sum that nothing needs, so the sums are taken first.
+        sums = tuple(self._sums.values())
+        # In reverse, so that of two defines with the same expression the first gives the name.
         self._labels |= {self._lowered(tree): name for name, tree in reversed(list(model.defines.items()))}
         return System(
             model=model,
@@ -110,10 +129,12 @@ class _Lowering:
         )
 
     def _add(self, state: State) -> int:
+        """Add a state, and return its index."""
         self._states.append(state)
         return len(self._states) - 1
 
     def _add_compartment(self, name: str) -> list[int]:
+        """Add a state for each stage of a compartment, and return their indices. They start with equal shares."""
         model, count = self._model, self._model.stages[name]
         rest = symbol(POPULATION) - add_all(model.placed)
         initial = (rest if name == model.remainder else model.initial.get(name, ZERO)) / count
@@ -123,35 +144,42 @@ class _Lowering:
 
     def _add_effect(self, effect: StateEffect) -> None:
         initial = ONE if effect.is_factor else ZERO
-        self._add(State(effect.symbol, initial, update=self._in_step[effect.symbol], effect=effect.name))
+        self._add(State(effect.symbol, initial, update=self._effects_in_step[effect.symbol], effect=effect.name))
 
     def _add_tally(self, flow: Flow) -> int:
+        """Add the state that adds up a flow over each period, and return its index."""
         name = f"#{flow.name}"
         return self._add(
             State(name, tally_of=flow.name, update=None if self._model.moves_people(flow) else symbol(name))
         )
 
-    def _sum(self, states: list[int], label: str, start: Expr = ZERO) -> Expr:
-        total = add_all(symbol(self._states[state].name) for state in states) + start
+    def _sum(self, states: list[int], label: str, plus: Expr = ZERO) -> Expr:
+        """Return the sum of some states, and remember `label` as its name."""
+        total = add_all(symbol(self._states[state].name) for state in states) + plus
         self._labels[total] = label
         return total
 
-    def _everyone(self) -> Expr:
-        """N. The Poisson filters do not keep a closed population constant, so their rates must see its drift."""
+    def _total_people(self) -> Expr:
+        """Return the expression for N.
+
+        In a closed population that is a constant. But the filters that follow only means change the total when they
+        correct a state, so for them it is always the sum of the states.
+        """
         states = [stage for name in self._model.people for stage in self._stages[name]]
         if not self._model.has_constant_population:
             return self._sum(states, "N", ZERO + TINY)
         return symbol(POPULATION) if self._likelihood in ("moments", "exact") else self._sum(states, "N")
 
     def _lowered(self, tree: Expr) -> Expr:
-        """A tree as a step uses it: each state effect is the value that it is about to take."""
-        return rewrite(self._after_step(tree), lambda node: self._in_step.get(node.name, node))
+        """Lower an expression that is used during a step, where a state effect already has that step's value."""
+        return rewrite(self._after_step(tree), lambda node: self._effects_in_step.get(node.name, node))
 
     def _after_step(self, tree: Expr) -> Expr:
-        """A tree in terms of the states alone."""
+        """Lower an expression that is used after a step, where a state effect has the value that its state holds."""
         return rewrite(guarded(self._model, tree), self._lower_node)
 
     def _lower_node(self, node: Expr) -> Expr:
+        """Lower one node, whose arguments have been lowered. A compartment becomes the sum of its stages."""
         if node.op in STRATUM_SUMS:
             matrix = self._model.matrix_of(node)
             name = f"#{matrix}_{len(self._sums) + 1}"
@@ -164,35 +192,41 @@ class _Lowering:
         return self._sizes.get(node.name, node)
 
     def _stay(self, compartment: str) -> tuple[Expr, int, Expr]:
-        """In the user's terms, and with each state effect at its centre."""
+        """Return a compartment's size, its number of stages, and the probability of leaving a stage in one step.
+
+        The expressions are not yet lowered, and each state effect in them is at its neutral value, 1 or 0.
+        """
         model = self._model
-        centres = {effect.symbol: ONE if effect.is_factor else ZERO for effect in model.state_effects}
+        neutral = {effect.symbol: ONE if effect.is_factor else ZERO for effect in model.state_effects}
         rate = add_all(flow.rate for flow in model.flows if flow.source == compartment and not flow.in_people)
-        rate, stages = rewrite(rate, lambda node: centres.get(node.name, node)), model.stages[compartment]
+        rate, stages = rewrite(rate, lambda node: neutral.get(node.name, node)), model.stages[compartment]
         return symbol(compartment), stages, call("leave", stages * symbol(STEP) * rate)
 
     def _add_exits(self, compartment: str) -> None:
-        """With k stages, each is left at k times the compartment's total rate, and the last by the real exits.
+        """Add all the moves out of a compartment's stages.
 
-        A move to another stratum competes with that in every stage, at its own rate.
+        With k stages, each is left at k times the compartment's total rate, so that the mean stay is kept. People go on
+        to the next stage, and from the last they take the compartment's flows. A move to another stratum competes with
+        that in every stage, at its own rate.
         """
         model, stages = self._model, self._stages[compartment]
-        spared = 1 - self._add_doses(compartment)
+        not_dosed = 1 - self._add_doses(compartment)
         rates = {f: self._lowered(f.rate) for f in model.flows if f.source == compartment and not f.in_people}
+        # `leaving` multiplies every rate by the number of stages, which must not speed up a move to another stratum.
         away = {m: self._lowered(m.rate) / len(stages) for m in model.migrations if compartment in m.compartments}
         competing = len(rates) + len(away) > 1
-        own = add_all(rates.values()) + (_LEAST_RATE if competing else 0)
-        total = own + add_all(away.values())
+        flow_rate = add_all(rates.values()) + (_LEAST_RATE if competing else 0)
+        total = flow_rate + add_all(away.values())
         leaving = call("leave", len(stages) * symbol(STEP) * total)
         if competing:
-            self._labels |= {rate: f"rate {_words(flow)}" for flow, rate in rates.items()}
+            self._labels |= {rate: f"rate {_flow_label(flow)}" for flow, rate in rates.items()}
             self._labels |= {total: f"rate out of {compartment}", leaving: f"p leave {compartment}"}
 
         def probability(rate: Expr) -> Expr:
-            return spared * (leaving if rate is total else rate / total * leaving)
+            return not_dosed * (leaving if rate is total else rate / total * leaving)
 
         for number, stage in enumerate(stages[:-1], start=1):
-            self._add_move(Move(f"{compartment} {number} onward", stage, (stage + 1,), probability(own)))
+            self._add_move(Move(f"{compartment} {number} onward", stage, (stage + 1,), probability(flow_rate)))
         for flow, rate in rates.items():
             self._add_flow(flow, stages[-1], probability(rate))
         for migration, rate in away.items():
@@ -203,49 +237,62 @@ class _Lowering:
                 self._transfers.append(Transfer(transit, stage, migration.matrix))
 
     def _add_doses(self, compartment: str) -> Expr:
-        """Flows given in people go first, and take from every stage alike. The result is the share that they take."""
+        """Add the flows out of a compartment that are given in people, and return the share of it that they take.
+
+        They go before the flows that have rates, and take the same share of every stage. If there are more doses than
+        people, they take everyone.
+        """
         flows = [flow for flow in self._model.flows if flow.source == compartment and flow.in_people]
         doses = {flow: symbol(STEP) * self._lowered(flow.rate) for flow in flows}
-        among = call("max", self._sizes[compartment], add_all(doses.values()) + TINY)
+        available = call("max", self._sizes[compartment], add_all(doses.values()) + TINY)
         for flow, given in doses.items():
             for stage in self._stages[compartment]:
-                self._add_flow(flow, stage, given / among)
-        return add_all(doses.values()) / among
+                self._add_flow(flow, stage, given / available)
+        return add_all(doses.values()) / available
 
     def _add_flow(self, flow: Flow, source: int | None, probability: Expr) -> None:
-        """A flow that is reported late splits into one move for each delay."""
-        self._labels.setdefault(probability, f"{'mean' if source is None else 'p'} {_words(flow)}")
+        """Add the move by which a flow leaves the state `source`.
+
+        If its reports are delayed, add one for each delay.
+        """
+        self._labels.setdefault(probability, f"{'mean' if source is None else 'p'} {_flow_label(flow)}")
         streams = [stream for stream in self._model.streams if flow.name in stream.flows]
         targets = (
             *(self._stages[flow.target][:1] if flow.target else ()),
             *(self._counters[stream.name] for stream in streams if not stream.is_delayed),
             *([self._tallies[flow.name]] if self._tallies else ()),
         )
-        name, stages = _words(flow), self._stages.get(flow.source or "", [])
+        name, stages = _flow_label(flow), self._stages.get(flow.source or "", [])
         if source in stages[:-1]:
             name += f" stage {stages.index(source) + 1}"
         delayed = next((stream for stream in streams if stream.is_delayed), None)
         if not (delayed and delayed.delay):
             self._add_move(Move(name, source, targets, probability))
             return
-        for days, (share, due) in enumerate(zip(delayed.delay.shares, self._waiting[delayed.name], strict=True)):
+        for days, (share, due) in enumerate(zip(delayed.delay.shares, self._due[delayed.name], strict=True)):
             if share is not ZERO:
                 self._add_move(
                     Move(f"{name} delay {days}", source, (*targets, due), self._lowered(share) * probability)
                 )
 
     def _add_move(self, move: Move) -> None:
-        """What is in a reservoir moves by its expected amount, so such a move becomes part of the states' updates."""
-        if not self._states[move.targets[0] if move.source is None else move.source].is_real:
+        """Add a move. One into or out of a reservoir is not random, so it becomes part of the states' updates."""
+        one_end = move.targets[0] if move.source is None else move.source
+        if not self._states[one_end].is_real:
             self._moves.append(move)
             return
         amount = move.probability * (ONE if move.source is None else symbol(self._states[move.source].name))
-        changes = [(at, amount) for at in move.targets] + ([] if move.source is None else [(move.source, -amount)])
+        changes = [(at, amount) for at in move.targets]
+        if move.source is not None:
+            changes.append((move.source, -amount))
         for at, change in changes:
             self._states[at] = replace(self._states[at], update=(self._states[at].update or ZERO) + change)
 
     def _add_waiting(self, stream: Stream) -> list[int]:
-        """The events to be reported in 0, 1, 2, … days. Each new day moves them all one nearer to the counter."""
+        """Add states for the events whose reports are due in 1, 2, … days. Return their indices, after the counter's.
+
+        Each new day moves all of those events one state nearer to the stream's counter.
+        """
         due = [self._counters[stream.name]]
         new_day = ONE if self._model.step == 1 else symbol(NEW_DAY)
         for days in range(1, stream.delay.longest + 1 if stream.delay else 0):
@@ -254,6 +301,7 @@ class _Lowering:
         return due
 
     def _stream(self, stream: Stream) -> StreamModel:
+        """Return how a stream observes the states."""
         counter = self._counters.get(stream.name)
         present = tuple(stage for name in stream.compartments for stage in self._stages[name])
         counted = present if counter is None else (counter,)
@@ -261,7 +309,8 @@ class _Lowering:
         if stream.signal:
             signal = self._after_step(stream.signal)
             if stream.total and stream.family.signal == "share":
-                # A signal sees only its own stratum, so it can follow the weights only while their sum is known.
+                # A total share weighs each stratum by its part of all people. An expression sees only its own stratum,
+                # so it can use the present sizes only if their sum is constant. Otherwise it uses those at the start.
                 people = self._sizes["N"] if self._model.conserves_people else symbol(POPULATION)
                 signal *= people / sum(self._model.population)
             self._labels.setdefault(signal, f"{stream.name} {stream.family.signal}")
@@ -277,7 +326,10 @@ class _Lowering:
 
 
 def _with_uncertain_completeness(arguments: dict[str, Expr], sd: Expr) -> dict[str, Expr]:
-    """A count's completeness is one more factor in its reporting, so their relative variances add."""
+    """Return the argument that sets a stream's dispersion, widened for the uncertain completeness of its counts.
+
+    Completeness is one more factor in the reporting, so the relative variances of the two add.
+    """
     if "size" in arguments:
         return {"size": 1 / (1 / arguments["size"] + sd**2)}
     return {"reporting_sd": call("sqrt", arguments["reporting_sd"] ** 2 + (arguments["reporting"] * sd) ** 2)}
@@ -287,32 +339,35 @@ def _is_whole(tree: Expr) -> bool:
     return tree.op == "number" and tree.value.is_integer()
 
 
-def _words(flow: Flow) -> str:
+def _flow_label(flow: Flow) -> str:
     if flow.source and flow.target:
         return f"{flow.source} to {flow.target}"
     return f"into {flow.target}" if flow.target else f"out of {flow.source}"
 
 
 def _pruned(system: System) -> System:
-    """Without the states that nobody leaves, no rate reads and no stream counts, such as R in a closed SEIR model."""
+    """Return the system without the states that cannot affect the counts, such as R in a closed SEIR model.
+
+    Those are the states that nobody leaves, that no expression reads, and that no stream counts.
+    """
     read = frozenset().union(*(tree.symbols for tree in system.trees))
     needed = {move.source for move in system.moves} | {state for s in system.streams for state in s.counted}
     needed |= {transfer.source for transfer in system.transfers}
     kept = [index for index, state in enumerate(system.states) if index in needed or state.name in read]
     new = {old: index for index, old in enumerate(kept)}
 
-    def moved(index: int | None) -> int | None:
+    def renumbered(index: int | None) -> int | None:
         return None if index is None else new[index]
 
     return replace(
         system,
         states=tuple(system.states[index] for index in kept),
         moves=tuple(
-            replace(m, source=moved(m.source), targets=tuple(new[t] for t in m.targets if t in new))
+            replace(m, source=renumbered(m.source), targets=tuple(new[t] for t in m.targets if t in new))
             for m in system.moves
         ),
         streams=tuple(
-            replace(s, counted=tuple(new[c] for c in s.counted), counter=moved(s.counter)) for s in system.streams
+            replace(s, counted=tuple(new[c] for c in s.counted), counter=renumbered(s.counter)) for s in system.streams
         ),
         transfers=tuple(replace(t, source=new[t.source], target=new[t.target]) for t in system.transfers),
     )

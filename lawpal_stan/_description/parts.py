@@ -1,4 +1,8 @@
-"""The checked model, in the user's own terms. Every define has been written out in the trees that use it."""
+"""The `Description` of a model and its parts: the checked model, still in the user's own terms.
+
+Formulas are held as expression trees (`Expr`), in which every define has been replaced by its own formula. A symbol
+that starts with "#" is one of ours, and cannot collide with a name of the user's.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +31,8 @@ Matrix = tuple[tuple[float, ...], ...]
 
 @dataclass(frozen=True)
 class Parameter:
+    """A parameter of the model. It is estimated if it has a `prior`, and is otherwise fixed at `value`."""
+
     name: str
     prior: Prior | None = None
     value: tuple[float, ...] = ()  # where it is fixed: one number, or one for each stratum
@@ -35,7 +41,10 @@ class Parameter:
 
 
 def prior_draws(trees: Sequence[Expr], parameters: Mapping[str, Parameter], n: int = 200) -> list[Any]:
-    """Expressions in parameters, at the same draws from the priors each time. The strata's values are mixed."""
+    """Evaluate expressions in parameters at `n` draws from the priors, which are the same at every call.
+
+    For a parameter that is fixed at a value for each stratum, each draw takes one stratum's value at random.
+    """
     rng, values = np.random.default_rng(0), {}
     for name in sorted(frozenset().union(*(tree.symbols for tree in trees))):
         prior = parameters[name].prior
@@ -45,7 +54,7 @@ def prior_draws(trees: Sequence[Expr], parameters: Mapping[str, Parameter], n: i
 
 @dataclass(frozen=True)
 class Effect:
-    """A path through time, made of standard normal deviates. Expressions see it as `unit`, at a scale of 1."""
+    """A sampled effect: a path through time, built from standard normal deviates that are parameters of the model."""
 
     name: str
     kind: str  # "walk", "spline", "noise", "weekday", or "gamma" and "reverting", which have a deviate for each step
@@ -56,22 +65,26 @@ class Effect:
 
     @property
     def unit(self) -> str:
+        """The symbol for the path before it is multiplied by `sd`."""
         return f"#{self.name}_unit"
 
     @property
     def deviates(self) -> str:
+        """The name of the parameter that holds the deviates."""
         return f"{self.name}_z"
 
     @property
     def dim(self) -> str:
+        """The name of the dimension along which the deviates lie."""
         return "weekday" if self.kind == "weekday" else f"{self.name}_knot"
 
 
 @dataclass(frozen=True)
 class StateEffect:
-    """An effect that is part of the hidden state. Expressions see it as `symbol`, which is also its state's name.
+    """An effect that is part of the hidden state.
 
-    The filter integrates it out, unless it has `deviates`: then it is sampled, and the state carries its recursion.
+    Usually the filter integrates it out. A sampled reverting effect is one of these too: its noise comes from
+    `deviates`, and the state only carries its value from step to step.
     """
 
     name: str
@@ -84,22 +97,26 @@ class StateEffect:
 
     @property
     def symbol(self) -> str:
+        """The symbol for the effect in expressions, which is also the name of its state."""
         return f"#{self.name}_state"
 
     @property
     def is_factor(self) -> bool:
-        """Whether it is positive, with the mean 1, and drawn afresh at each step."""
+        """Whether the effect is a positive multiplier with the mean 1, which is drawn afresh at each step."""
         return self.kind in ("gamma", "superspreading")
 
     @property
     def knots(self) -> str:
-        """For a walk or noise: the timed symbol that counts the intervals which begin at each step."""
+        """The symbol for the number of the effect's intervals, of `every` days each, that begin in a step."""
         return f"#{self.name}_knots"
 
 
 @dataclass(frozen=True)
 class Flow:
-    """`rate` is per person per day; but with no source, or if it is `in_people`, it is people per day."""
+    """A flow from one compartment to another. Arrivals have no source, and departures have no target.
+
+    `rate` is per person per day. For arrivals, and for a flow that is given `in_people`, it is people per day.
+    """
 
     source: str | None
     target: str | None
@@ -112,12 +129,13 @@ class Flow:
 
 
 def flow_name(source: str | None, target: str | None) -> str:
+    """Return the usual spelling of a flow, such as "S -> E" or "-> S"."""
     return f"{source or ''} -> {target or ''}".strip()
 
 
 @dataclass(frozen=True)
 class Migration:
-    """People who change their stratum, but not their compartment or their stage."""
+    """One table of [moves]: people who change their stratum, but keep their compartment and their stage."""
 
     name: str
     compartments: tuple[str, ...]
@@ -126,12 +144,16 @@ class Migration:
 
     @property
     def matrix(self) -> str:
+        """The name of the matrix that holds the shares of `routes`."""
         return f"#{self.name}_shares"
 
 
 @dataclass(frozen=True)
 class Stream:
-    """One series of observations: of the sum of some flows or compartments, or else of the expression `signal`."""
+    """One table of [observe]: a series of observations, and how they arise.
+
+    It counts the sum of some `flows` or of some `compartments`, or else it measures the expression `signal`.
+    """
 
     name: str
     distribution: str  # a key of `FAMILIES`
@@ -154,6 +176,7 @@ class Stream:
 
     @property
     def is_real(self) -> bool:
+        """Whether the observations are real numbers, and not counts."""
         return self.family.support != "count"
 
     @property
@@ -171,12 +194,13 @@ class Stream:
 
 
 def tested_symbol(stream: str) -> str:
+    """Return the symbol for the number of people whom a stream tested."""
     return f"#{stream}_tested"
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """How a column of the data becomes a value for each day."""
+    """The rule by which a column of the data becomes a value for each day."""
 
     column: str
     lag: int = 0  # in days
@@ -186,9 +210,11 @@ class Covariate:
 
 @dataclass(frozen=True, eq=False)
 class Strata:
+    """The groups into which the population is divided, and the matrices that connect them."""
+
     names: tuple[str, ...]
     matrices: Mapping[str, Matrix]  # those that are known, with "contact" unless it is estimated
-    estimated: bool = False  # whether the contact matrix is
+    estimated: bool = False  # whether the contact matrix is estimated
     symmetric: bool = False
 
     @property
@@ -198,16 +224,22 @@ class Strata:
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
         """The row and column of each entry of an estimated contact matrix."""
-        size = len(self.names) * self.estimated
+        size = len(self.names) if self.estimated else 0
         return [(row, column) for row in range(size) for column in range(row if self.symmetric else 0, size)]
 
 
+# What `Description.places` calls the arguments of streams and of state effects, where that is not their key.
 _ROLES = {"sd": "standard deviation", "reporting_sd": "standard deviation", "tested": "number tested"}
 _EFFECT_ROLES = {"sd": "effect's size", "initial_sd": "effect's size", "days": "memory", "dispersion": "dispersion"}
 
 
 @dataclass(frozen=True, eq=False)
 class Description:
+    """A whole model, as `reading.read` makes it from the keys of a model file. Most fields are named after those keys.
+
+    Descriptions are compared and hashed by identity, so that one is cheap to use as the key of a cache.
+    """
+
     title: str
     population: tuple[int, ...]  # one number for each stratum
     likelihood: str  # "moments", "bounded", "published" or "pal"
@@ -249,14 +281,15 @@ class Description:
 
     @property
     def placed(self) -> list[Expr]:
-        """The numbers of people whom `initial` places."""
+        """The initial sizes that [initial] gives to compartments of people."""
         return [tree for name, tree in self.initial.items() if name not in self.reservoirs]
 
     def moves_people(self, flow: Flow) -> bool:
+        """Return whether a flow carries people, and not the contents of a reservoir."""
         return (flow.source or flow.target) not in self.reservoirs
 
     def is_dosed_from_data(self, flow: Flow) -> bool:
-        """Whether a column says how many people the flow takes out of a compartment."""
+        """Return whether a covariate says how many people the flow takes out of a compartment."""
         return bool(flow.in_people and flow.source and flow.rate.symbols & {*self.covariates})
 
     @property
@@ -275,11 +308,17 @@ class Description:
         return self.has_constant_population and not self.reservoirs
 
     def matrix_of(self, node: Expr) -> str:
-        """The name of the matrix in a sum over strata. A second argument is its place among the known ones."""
-        return list(self.strata.matrices)[int(node.args[1].value)] if self.strata and node.args[1:] else node.op
+        """Return the name of the matrix in a sum over strata.
+
+        A sum with a matrix from `strata.matrices` has a second argument, which is that matrix's position there.
+        """
+        if self.strata and len(node.args) > 1:
+            return list(self.strata.matrices)[int(node.args[1].value)]
+        return node.op
 
     @cached_property
     def estimated(self) -> list[Parameter]:
+        """The parameters that have a prior."""
         return [parameter for parameter in self.parameters.values() if parameter.prior]
 
     @cached_property
@@ -310,7 +349,7 @@ class Description:
         )
 
     def uses_state(self, tree: Expr) -> bool:
-        """Whether the tree depends on the compartments."""
+        """Return whether an expression depends on the compartments, on N, or on a sum over strata."""
         return not tree.symbols.isdisjoint(["N", *self.compartments]) or any(n.op in STRATUM_SUMS for n in walk([tree]))
 
     @cached_property
@@ -324,7 +363,7 @@ class Description:
 
     @cached_property
     def paths(self) -> dict[str, Expr]:
-        """The defines and effects that change with time, and that the parameters decide."""
+        """The defines and sampled effects that change with time, but do not depend on the hidden state."""
         known = {k: v for k, v in self._free_of_compartments.items() if v.symbols.isdisjoint(self.hidden)}
         return {name: tree for name, tree in known.items() if tree.symbols & self.timed}
 
@@ -337,7 +376,11 @@ class Description:
         return {name: tree for name, tree in self._free_of_compartments.items() if tree.symbols & self.hidden}
 
     def places(self) -> Iterator[tuple[str, str, Expr]]:
-        """Each tree that the likelihood depends on, with its place in the model file and its role."""
+        """Yield the place, the role and the tree of each expression that the likelihood depends on.
+
+        The place is its key in the model file. The role says what it is, such as "rate" or "initial size": the checks
+        decide by it what is allowed, and their messages use it as a noun.
+        """
         for flow in self.flows:
             yield f'flows."{flow.name}"', "rate", flow.rate
         for migration in self.migrations:
@@ -351,9 +394,8 @@ class Description:
             place, family = f"observe.{stream.name}", stream.family
             if stream.signal:
                 yield f"{place}.{family.signal}", "level" if family.support == "real" else family.signal, stream.signal
-            roles = _ROLES | {
-                "reporting": f"reporting {'probability' if stream.distribution == 'binomial' else 'factor'}"
-            }
+            reporting = "reporting probability" if stream.distribution == "binomial" else "reporting factor"
+            roles = _ROLES | {"reporting": reporting}
             for key, tree in stream.arguments.items():
                 yield f"{place}.{key}", roles.get(key, key), tree
             if stream.delay and (stream.delay.distribution or not stream.delay.is_known):
@@ -361,7 +403,7 @@ class Description:
                     yield f"{place}.delay", role, tree
 
     def rewritten(self, rule: Callable[[Expr], Expr]) -> Description:
-        """The model with `rule` applied to each tree of `places`. The defines stay as they were."""
+        """Return a copy with `rule` applied to each expression that `places` yields. The defines stay as they were."""
 
         def each(trees: Mapping[str, Expr]) -> dict[str, Expr]:
             return {key: rule(tree) for key, tree in trees.items()}
@@ -390,10 +432,14 @@ class Description:
     @property
     def unused(self) -> list[str]:
         """The parameters, effects and series that neither the likelihood nor a derived quantity depends on."""
-        needed = frozenset().union(*(tree.symbols for *_, tree in self.places()))
-        built = [*self.pooled, *(effect.name for effect in self.effects), *(e.name for e in self.state_effects)]
-        own = {name: self.defines[name].symbols for name in built}
-        parts = {CONTACT_ENTRIES, *(effect.deviates for effect in self.effects)}.union(*own.values())
-        wanted = needed.union(parts, *(tree.symbols for tree in self.derived.values()))
-        plain = [name for name in (*self.parameters, *self.covariates, *self.calendar) if name not in wanted]
-        return [*plain, *(name for name, symbols in own.items() if not symbols <= needed)]
+        in_likelihood = frozenset().union(*(tree.symbols for *_, tree in self.places()))
+        in_derived = frozenset().union(*(tree.symbols for tree in self.derived.values()))
+
+        # Pooled parameters and effects are made of parameters that the user never named. They are judged as wholes.
+        composites = [*self.pooled, *(effect.name for effect in self.effects), *(e.name for e in self.state_effects)]
+        symbols_of = {name: self.defines[name].symbols for name in composites}
+        components = {CONTACT_ENTRIES, *(effect.deviates for effect in self.effects)}.union(*symbols_of.values())
+
+        accounted_for = in_likelihood | in_derived | components
+        plain = [name for name in (*self.parameters, *self.covariates, *self.calendar) if name not in accounted_for]
+        return [*plain, *(name for name, symbols in symbols_of.items() if not symbols <= in_likelihood)]

@@ -1,10 +1,11 @@
-"""Whether every rate and probability stays in range: for all that the priors allow, or for one set of values.
+"""Checks that every rate and probability stays in its range: for all that the priors allow, or for given values.
 
-That is decided by trying many values. Interval arithmetic would refuse sound models such as `a + (b - a) * x`,
-whereas a value that fails is proof, and shows the user what to change. The last axis of every array is the stratum.
+That is decided by trying many values, each set of which is called a trial. Interval arithmetic would refuse sound
+models such as `a + (b - a) * x`, whereas a value that fails is proof, and shows the user what to change. The last axis
+of every array is the stratum.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -18,12 +19,18 @@ from lawpal_stan.errors import ModelError
 
 Floats = NDArray[np.float64]
 
+# The three sizes below are judgements. They trade the chance of missing a rare fault against the time that these checks
+# add to every model. This one is the most trials of the priors.
 _TRIALS = 1_000
-_STATES = 8  # tried at every step, for one set of values
-_ROUNDING = 1e-9
-_MOST_CELLS = 100_000  # trials or steps, times strata
+# How many random states are tried at each step, when the parameters' values are given.
+_STATES = 8
+# The most trials or steps, times strata.
+_MOST_CELLS = 100_000
 
-# By their roles in `Description.places`. Anything else must be above zero.
+# How far a value may pass 0 or 1 before it counts as a fault, and not as rounding.
+_ROUNDING = 1e-9
+
+#: The range of each role in `Description.places`. A role that is in none of these three must be above zero.
 ANY_SIGN = ("level", "delay's location")
 _MAY_BE_ZERO = ("rate", "initial size", "reporting factor", "effect's size", "mean", "number tested", "delay's weight")
 PROBABILITIES = ("reporting probability", "share")
@@ -32,20 +39,23 @@ PROBABILITIES = ("reporting probability", "share")
 def check_ranges(model: Description, series: Mapping[str, Floats] | None = None) -> None:
     """Refuse a model whose priors allow an impossible value.
 
-    `series` holds `t`, the dates and the covariates, on (step, stratum), and the trees that use them are tried.
-    Without it, all trees that need no data are tried, on the first day.
+    `series` holds `t`, the dates and the covariates, on (step, stratum). With it, the expressions that use any of those
+    are tried. Without it, the expressions that need no data are tried, on the first day.
     """
     values = _trials(model) | (_some_steps(series, _n_trials(model)) if series else {"t": np.ones((1, 1))})
     for place, role, tree in model.places():
-        if tree.symbols <= values.keys() and not (series and tree.symbols.isdisjoint(series)):
-            for fault in _faults(model, role, tree, values, anywhere=False):
-                remedy = "T[0, 1], or use inv_logit()" if role in PROBABILITIES else "T[0, ]"
-                raise ModelError(
-                    f"{place}: the {role} can {fault}. "
-                    f"Change the value or the expression, or truncate the prior with {remedy}."
-                )
+        tried_without_data = series and tree.symbols.isdisjoint(series)
+        if tried_without_data or not tree.symbols <= values.keys():
+            continue
+        if fault := _first_fault(model, role, tree, values, strict=False):
+            remedy = "T[0, 1], or use inv_logit()" if role in PROBABILITIES else "T[0, ]"
+            raise ModelError(
+                f"{place}: the {role} can {fault}. "
+                f"Change the value or the expression, or truncate the prior with {remedy}."
+            )
     placed = sum(evaluate(tree, values) for tree in model.placed if tree.symbols <= values.keys())
-    if np.all(placed > values["N"] + np.zeros((1, 1)), axis=0).any():
+    overfull = placed > values["N"]  # on (trial, stratum)
+    if overfull.all(axis=0).any():
         raise ModelError("initial: it places more people than the population holds.")
 
 
@@ -60,33 +70,41 @@ def check_values(model: Description, symbols: Mapping[str, Floats]) -> None:
         values |= {name: value[None] for name, value in series.items()}
     values |= {name: trials[name][:_STATES, None] for name in ("N", *model.compartments, *model.hidden)}
     for place, role, tree in model.places():
-        for fault in _faults(model, role, tree, values, anywhere=True):
+        if fault := _first_fault(model, role, tree, values, strict=True):
             raise ModelError(f"params: the {role} in {place} would {fault}.")
 
 
-def _faults(model: Description, role: str, tree: Expr, values: dict[str, Floats], *, anywhere: bool) -> Iterator[str]:
-    """What goes wrong, with an example. Unless `anywhere`, the overflow and underflow of wild values are forgiven."""
+def _first_fault(model: Description, role: str, tree: Expr, values: dict[str, Floats], *, strict: bool) -> str | None:
+    """Return how an expression leaves its range, in words and with an example, or None if it does not.
+
+    Extreme trials can overflow or underflow in a sound model. So unless the check is `strict`, an infinite or zero
+    result is a fault only if every trial gives it, and an undefined one only if nothing overflowed on the way.
+    """
     plain, values = _with_sums(model, guarded(model, tree), values)
     *parts, result = np.broadcast_arrays(*Evaluator(walk([plain]))(values))
-    overflowed = np.any([np.isinf(part) for part in parts], axis=0) & (not anywhere)
+    overflowed = np.any([np.isinf(part) for part in parts], axis=0) & (not strict)
     must_be_positive = role not in (*ANY_SIGN, *_MAY_BE_ZERO, *PROBABILITIES)
     faults = {
         "go negative": (result < -_ROUNDING) & (role not in ANY_SIGN),
         "be undefined": np.isnan(result) & ~overflowed,
-        "be infinite": np.isinf(result) & (anywhere or np.isinf(result).all()),
+        "be infinite": np.isinf(result) & (strict or np.isinf(result).all()),
         "pass 1": (result > 1 + _ROUNDING) & (role in PROBABILITIES),
-        "be zero": (result <= 0) & (must_be_positive and (anywhere or not result.any())),
+        "be zero": (result <= 0) & (must_be_positive and (strict or not result.any())),
     }
     names = sorted(name for name in tree.symbols - {"N", *model.compartments} if not name.startswith("#"))
     for fault, found in faults.items():
         if found.any():
-            arrays = np.broadcast_arrays(found, *(values[name] for name in names))
-            example = [f"{name} = {array[arrays[0]][0]:.3g}" for name, array in zip(names, arrays[1:], strict=True)]
-            yield f"{fault}, as when {', '.join(example)}" if example else fault
+            at_fault, *inputs = np.broadcast_arrays(found, *(values[name] for name in names))
+            example = [f"{name} = {tried[at_fault][0]:.3g}" for name, tried in zip(names, inputs, strict=True)]
+            return f"{fault}, as when {', '.join(example)}" if example else fault
+    return None
 
 
 def _with_sums(model: Description, tree: Expr, values: dict[str, Floats]) -> tuple[Expr, dict[str, Floats]]:
-    """The tree with a symbol for each sum over strata, and the values with theirs. Ones stand for unknown contacts."""
+    """Replace each sum over strata by a new symbol. Return that tree, and the values with the new symbols' added.
+
+    An estimated contact matrix is taken to be all ones.
+    """
     matrices, values = model.strata.matrices if model.strata else {}, dict(values)
 
     def summed(node: Expr) -> Expr:
@@ -102,40 +120,46 @@ def _with_sums(model: Description, tree: Expr, values: dict[str, Floats]) -> tup
 
 
 def _n_trials(model: Description) -> int:
-    """Each stratum is a trial too, so many strata need fewer."""
-    return 2 * (min(max(_MOST_CELLS // model.n_strata, 50), _TRIALS) // 2)
+    """Return an even number of trials. Each stratum takes its own values, so a model with many strata needs fewer."""
+    n = min(max(_MOST_CELLS // model.n_strata, 50), _TRIALS)
+    return n - n % 2
 
 
 def _some_steps(series: Mapping[str, Floats], n: int) -> dict[str, Floats]:
-    """A step for each trial. Half are where some series is lowest or highest, as faults are likeliest there."""
+    """Return the series at `n` random steps. Half are where one is lowest or highest, as faults are likeliest there."""
     rng, n_steps = np.random.default_rng(0), len(series["t"])
     extremes = np.concatenate([find(value, axis=0) for value in series.values() for find in (np.argmin, np.argmax)])
     steps = np.concatenate([rng.choice(np.unique(extremes), n // 2), rng.integers(n_steps, size=n // 2)])
+    # A series that is constant has a single row, which the remainder picks for every step.
     return {name: value[steps % len(value)] for name, value in series.items()}
 
 
 @lru_cache(maxsize=8)
 def _trials(model: Description) -> dict[str, Floats]:
-    """Parameters, effects and states, on (trial or 1, stratum or 1)."""
+    """Return random values for the parameters, the effects and the compartments, on (trial or 1, stratum or 1)."""
     rng, n = np.random.default_rng(0), _n_trials(model)
     population = np.array([model.population], dtype=float)
     shares = rng.dirichlet(np.full(len(model.people), 0.5), (n, model.n_strata))
 
-    def wide(by_stratum: bool) -> Floats:
+    def wide_normal(by_stratum: bool) -> Floats:
         return rng.normal(0, 3, (n, model.n_strata if by_stratum else 1))
 
     return {
-        **{name: _values(parameter, n, model.n_strata, rng) for name, parameter in model.parameters.items()},
-        **{effect.unit: wide(effect.by_stratum) for effect in model.effects},
-        **{e.symbol: (np.abs if e.is_factor else np.asarray)(wide(e.by_stratum)) for e in model.state_effects},
+        **{name: _trial_values(parameter, n, model.n_strata, rng) for name, parameter in model.parameters.items()},
+        **{effect.unit: wide_normal(effect.by_stratum) for effect in model.effects},
+        **{e.symbol: (np.abs if e.is_factor else np.asarray)(wide_normal(e.by_stratum)) for e in model.state_effects},
         **{name: shares[..., at] * population for at, name in enumerate(model.people)},
-        **{name: np.exp(wide(True)) for name in model.reservoirs},
+        **{name: np.exp(wide_normal(True)) for name in model.reservoirs},
         **dict.fromkeys(("N", POPULATION), population),
     }
 
 
-def _values(parameter: Parameter, n: int, n_strata: int, rng: np.random.Generator) -> Floats:
-    """Half are draws from the prior. Half reach towards its bounds, since the sampler can go wherever it allows."""
+def _trial_values(parameter: Parameter, n: int, n_strata: int, rng: np.random.Generator) -> Floats:
+    """Return the values at which to try a parameter.
+
+    Half are draws from its prior. The other half are moved towards its bounds, by up to about 30 times their own size,
+    since the sampler can go wherever the prior allows.
+    """
     if not (prior := parameter.prior):
         return np.array([parameter.value])
     typical = prior.quantile(rng.uniform(0.001, 0.999, n))

@@ -1,4 +1,4 @@
-"""The keys of a model file, to a `Description`. A mistake is reported with its place, before anything compiles."""
+"""Reads the keys of a model file into a `Description`. A mistake is reported with its key, before anything compiles."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -16,9 +16,11 @@ from lawpal_stan._description.strata import read_migration, read_population, rea
 from lawpal_stan._description.streams import read_stream
 from lawpal_stan.errors import ModelError
 
+#: The version of the model file's format that this release writes, and the newest that it reads.
 FORMAT = 1
 LIKELIHOODS = ("moments", "bounded", "published", "pal")
 COVARIANCES = ("full", "within_strata")
+#: The most entries in one table. It is far above what a model written by hand has, and bounds the time to read one.
 MAX_ENTRIES = 500
 
 KEYS = (
@@ -44,6 +46,7 @@ KEYS = (
     "observe",
     "parameters",
 )
+# The keys that every model must have, each with the example that its error message gives.
 _NEEDED = {
     "population": "population = 100_000",
     "flows": '[flows] with a line such as "I -> R" = "gamma"',
@@ -52,6 +55,7 @@ _NEEDED = {
 
 
 def read(keys: dict[str, Any]) -> Description:
+    """Return the checked model that the keys describe, or raise `ModelError`."""
     _check_outline(keys)
     strata = read_strata(keys["strata"]) if "strata" in keys else None
     step = arguments.real(keys.get("step", 1), "step", lowest=0.001)
@@ -100,7 +104,8 @@ def read(keys: dict[str, Any]) -> Description:
         migrations=migrations,
         infections=flows.read_flow_names(keys.get("infections", []), "infections", flow_names),
         initial=initial,
-        # Events are scored before prevalence, whose correction could otherwise leave too few people to take back.
+        # Streams of flows are scored first. Correcting a flow can remove people from its target, and an earlier
+        # correction of that compartment could have left too few there.
         streams=tuple(sorted(streams, key=lambda stream: not stream.flows)),
     )
     check(description)
@@ -108,6 +113,7 @@ def read(keys: dict[str, Any]) -> Description:
 
 
 def _table(keys: dict[str, Any], key: str) -> dict[str, Any]:
+    """Return one table of the model file, which is empty if the file lacks it."""
     entries = fields.table(keys.get(key, {}), key)
     if len(entries) > MAX_ENTRIES:
         raise ModelError(f"{key}: it has {len(entries):,} entries, and the limit is {MAX_ENTRIES}.")
@@ -115,6 +121,7 @@ def _table(keys: dict[str, Any], key: str) -> dict[str, Any]:
 
 
 def _check_outline(keys: dict[str, Any]) -> None:
+    """Refuse a newer format, and top-level keys that are unknown, missing or in conflict."""
     if arguments.whole(keys.get("format", FORMAT), "format", 1, 10**6) > FORMAT:
         raise ModelError(f"format: this model is in format {keys['format']}, which is newer. Upgrade lawpal-stan.")
     fields.table(keys, "model", KEYS)
@@ -128,6 +135,7 @@ def _check_outline(keys: dict[str, Any]) -> None:
 def _declare_names(
     scope: Scope, keys: dict[str, Any], compartments: Collection[str], covariates: Collection[str]
 ) -> None:
+    """Declare the names that expressions can use, before any expression is parsed."""
     for name in compartments:
         scope.declare(name, "a compartment in [flows]")
     for name in covariates:
@@ -144,7 +152,7 @@ def _declare_names(
 
 
 def _read_covariates(keys: dict[str, Any]) -> dict[str, Covariate]:
-    """From a list of columns, or from a table that says how to read each."""
+    """Read `covariates`, which is a list of columns, or a table that says how to read each."""
     if not isinstance(keys.get("covariates"), dict):
         return {
             name: Covariate(name, per_day=None) for name in arguments.texts(keys.get("covariates", []), "covariates")
@@ -163,7 +171,10 @@ def _read_covariates(keys: dict[str, Any]) -> dict[str, Covariate]:
 
 
 def _with_defaults(covariates: dict[str, Covariate], rates: Collection[Flow]) -> dict[str, Covariate]:
-    """A week's doses taken for a day's would be seven times too many, so only for those `per_day` has no default."""
+    """Set `per_day` to False wherever the user left it out, except for covariates that give a flow in people.
+
+    A week's doses that were taken for a day's would be seven times too many, so for those the user must say.
+    """
     doses = frozenset().union(*(flow.rate.symbols for flow in rates if flow.in_people))
     return {
         name: replace(rule, per_day=False) if rule.per_day is None and name not in doses else rule
@@ -172,7 +183,10 @@ def _with_defaults(covariates: dict[str, Covariate], rates: Collection[Flow]) ->
 
 
 def _read_likelihood(value: Any, streams: tuple[Stream, ...]) -> str:
-    """The likelihood in effect: with no `reporting_sd`, `bounded` and `published` are both PAL."""
+    """Return the likelihood in effect.
+
+    Without any `reporting_sd`, `bounded` and `published` are both the same as PAL.
+    """
     likelihood = arguments.choice(value, "likelihood", LIKELIHOODS)
     varying = [stream.name for stream in streams if stream.reporting_sd]
     if likelihood == "pal" and varying:

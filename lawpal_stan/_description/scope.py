@@ -1,4 +1,7 @@
-"""The names of a model: its parameters, effects, covariates, compartments and defines, and what each stands for."""
+"""Keeps the names of a model while it is read, and what each stands for.
+
+Those are its compartments, covariates, parameters, effects and defines.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -12,15 +15,23 @@ from lawpal_stan._description.parts import DAY_OF_YEAR, YEAR, Effect, Parameter,
 from lawpal_stan._description.priors import STANDARD_NORMAL, Prior, is_prior, parse_prior
 from lawpal_stan.errors import ModelError, suggest
 
-_MAX_CHAIN = 30
+# How deeply defines may build on each other. They are parsed by recursion, whose depth Python limits.
+_MAX_DEFINE_DEPTH = 30
+# The keys of a parameter that is given as a table, which says how the strata share it.
 _SHARING_KEYS = ("prior", "strata", "spread")
+# The prior for the spread of a pooled parameter, if the user gives none. It is a judgement of what is weakly
+# informative: a spread of 0.5 puts a positive parameter within a factor of e of its centre in 95% of strata.
 _DEFAULT_SPREAD = "normal(0, 0.5) T[0, ]"
 # A model may declare these names for itself, and then they mean what it says.
 _UNLESS_DECLARED = {"pi": number(math.pi), "day_of_year": symbol(DAY_OF_YEAR), "year": symbol(YEAR)}
 
 
 class Scope:
-    """Collects declarations, then parses expressions against them. Defines may come in any order."""
+    """The names declared so far, with the parameters and effects that they have brought.
+
+    Names are declared first, and expressions are then parsed against them. A define is parsed when it is first used, so
+    defines may come in any order. In every method, `place` names the key that is being read, for error messages.
+    """
 
     def __init__(self, strata: Strata | None) -> None:
         self.parameters: dict[str, Parameter] = {}
@@ -30,41 +41,50 @@ class Scope:
         self.strata = strata
         self._places: dict[str, str] = {}
         self._defines: dict[str, Any] = {}  # the user's value until it is first used, then its tree
-        self._opening: list[str] = []
+        self._being_parsed: list[str] = []
 
     def declare(self, name: Any, place: str) -> str:
+        """Claim a name, which must be valid and not yet in use, and return it."""
         if fields.name(name, place) in self._places:
             raise ModelError(f'{place}: the name "{name}" is already used by {self._places[name]}. Choose another.')
         self._places[name] = place
         return name
 
     def define(self, name: str, value: Any, place: str) -> None:
+        """Declare a name that stands for an expression, given as text, as a number or as a tree."""
         self._defines[self.declare(name, place)] = value
 
     def defines(self) -> dict[str, Expr]:
-        """Pooled parameters and effects come before what is built on them."""
+        """Return the tree of every define.
+
+        Pooled parameters and effects come first, and then the entries of [define].
+        """
         names = sorted(self._defines, key=lambda name: self._places[name].startswith("define."))
         return {name: self._tree(name) for name in names}
 
     def expression(self, value: Any, place: str) -> Expr:
+        """Return the tree for the text of an expression, or for a number."""
         if isinstance(value, str):
             return parse(value, place, self.resolver(place), list(self.strata.matrices) if self.strata else ())
         return number(arguments.real(value, place))
 
     def quantity(self, name: str, value: Any, place: str, *, named: bool = True) -> Expr:
-        """An expression; or whatever [parameters] takes, which becomes the parameter `name`.
+        """Read a value that may be an expression, or may declare a parameter in place, and return its tree.
 
-        Unless it is to be `named`, a plain number stays one.
+        A prior, a list or a table becomes the parameter `name`. So does a plain number, if it is to be `named`.
         """
-        is_matrix = isinstance(value, str) and self.strata and value.partition("(")[0].strip() in self.strata.matrices
-        is_parameter = is_prior(value) and not is_matrix if isinstance(value, str) else isinstance(value, list | dict)
-        if not is_parameter and (isinstance(value, str) or not named):
+        if isinstance(value, str):
+            calls_matrix = self.strata and value.partition("(")[0].strip() in self.strata.matrices
+            is_parameter = is_prior(value) and not calls_matrix
+        else:
+            is_parameter = named or isinstance(value, list | dict)
+        if not is_parameter:
             return self.expression(value, place)
         self.add_parameter(name, value, place)
         return self._resolve(name, place)
 
     def magnitude(self, name: str, value: Any, place: str) -> Expr:
-        """A `quantity` that cannot be negative or change with time, such as a standard deviation."""
+        """Read a `quantity` that cannot be negative or change with time, such as a standard deviation."""
         if not isinstance(value, str | list | dict):
             arguments.real(value, place, lowest=0)
         tree = self.quantity(name, value, place)
@@ -75,11 +95,13 @@ class Scope:
         return tree
 
     def check_in_parameters(self, trees: Iterable[Expr], place: str) -> None:
+        """Refuse expressions that depend on anything but parameters."""
         for node in walk(trees):
             if node.op in STRATUM_SUMS or (node.name and node.name not in self.parameters):
                 raise ModelError(f"{place}: this can depend on parameters, but not on time, effects or compartments.")
 
     def resolver(self, place: str) -> Callable[[str], Expr]:
+        """Return the function by which the parser looks up a name."""
         return lambda name: self._resolve(name, place)
 
     def _resolve(self, name: str, place: str) -> Expr:
@@ -93,29 +115,36 @@ class Scope:
         raise ModelError(f'{place}: unknown name "{name}"{suggest(name, known, most_listed=30)}')
 
     def _tree(self, name: str) -> Expr:
+        """Return the tree of a define, and parse it if this is its first use."""
         if not isinstance(self._defines[name], Expr):
             place = self._places[name]
-            if name in self._opening:
-                circle = " -> ".join([*self._opening[self._opening.index(name) :], name])
+            if name in self._being_parsed:
+                circle = " -> ".join([*self._being_parsed[self._being_parsed.index(name) :], name])
                 raise ModelError(f"{place}: it is defined in terms of itself ({circle}).")
-            if len(self._opening) > _MAX_CHAIN:
-                raise ModelError(f"{place}: defines build on each other more than {_MAX_CHAIN} deep, the limit.")
-            self._opening.append(name)
+            if len(self._being_parsed) > _MAX_DEFINE_DEPTH:
+                raise ModelError(f"{place}: defines build on each other more than {_MAX_DEFINE_DEPTH} deep, the limit.")
+            self._being_parsed.append(name)
             self._defines[name] = self.expression(self._defines[name], place)
-            self._opening.pop()
+            self._being_parsed.pop()
         return self._defines[name]
 
     def add(self, parameter: Parameter, place: str) -> Expr:
+        """Declare a parameter, and return its symbol."""
         self.parameters[self.declare(parameter.name, place)] = parameter
         return symbol(parameter.name)
 
     def add_parameter(self, name: str, value: Any, place: str) -> None:
+        """Read and declare a parameter.
+
+        The value is a prior, a number, a number for each stratum (in a list, or in a table by name), or a table that
+        gives a prior and says how the strata share it.
+        """
         if self.strata and isinstance(value, dict) and not value.keys() & set(_SHARING_KEYS):
             value = fields.in_order(value, self.strata.names, place)
         if isinstance(value, str):
             self.add(Parameter(name, parse_prior(value, place)), place)
         elif isinstance(value, list):
-            if len(value) != len(self._need_strata(place).names):
+            if len(value) != len(self._required_strata(place).names):
                 raise ModelError(f"{place}: give one number for each stratum; {len(value)} were given.")
             self.add(Parameter(name, value=tuple(arguments.real(v, place) for v in value), dims=("stratum",)), place)
         elif isinstance(value, dict):
@@ -134,15 +163,18 @@ class Scope:
             self.add(Parameter(name, prior, dims=("stratum",) if sharing == "separate" else ()), place)
 
     def _add_pooled(self, name: str, prior: Prior, spread: Any, place: str) -> None:
-        """Each stratum's value is normal around a centre, on a scale that keeps it within the prior's bounds."""
+        """Declare a partly pooled parameter, as a define that is built from a centre, a spread and normal deviates.
+
+        Each stratum's value is normal around the centre, on a scale that keeps it within the prior's bounds: the logit
+        scale between two bounds, and the log scale beyond one.
+        """
         centre = self.add(Parameter(f"{name}_centre", prior), place)
         offset = self._add_spread(f"{name}_spread", spread, f"{place}.spread")
         offset *= self.add(Parameter(f"{name}_z", STANDARD_NORMAL, dims=("stratum",), scale=f"{name}_spread"), place)
         lower, upper = prior.lower, prior.upper
         if math.isfinite(lower) and math.isfinite(upper):
-            tree = lower + (upper - lower) * call(
-                "inv_logit", call("logit", (centre - lower) / (upper - lower)) + offset
-            )
+            logit_of_centre = call("logit", (centre - lower) / (upper - lower))
+            tree = lower + (upper - lower) * call("inv_logit", logit_of_centre + offset)
         elif math.isfinite(lower) or math.isfinite(upper):
             edge = lower if math.isfinite(lower) else upper
             tree = edge + (centre - edge) * call("exp", offset)
@@ -160,31 +192,39 @@ class Scope:
         return self.add(Parameter(name, prior), place)
 
     def add_weekday(self, stream: str, value: Any, place: str) -> Expr:
+        """Declare a stream's weekday effect, whose standard deviation is `value`, and return the effect's tree."""
         sd = self.magnitude(f"{stream}_weekday_sd", value, place)
         effect = Effect(f"{stream}_weekday", "weekday", None, stream=stream, sd=sd)
         self.define(effect.name, sd * self.add_deviates(effect, place), place)
         return self._defines[effect.name]
 
     def add_deviates(self, effect: Effect, place: str) -> Expr:
-        """Declare a sampled effect's deviates, and give its path at a scale of 1."""
-        self.add_standard(effect.deviates, ("stratum",) * effect.by_stratum + (effect.dim,), effect.sd, place)
+        """Declare a sampled effect's deviates, and return the symbol for its path before that is multiplied by `sd`."""
+        dims = ("stratum", effect.dim) if effect.by_stratum else (effect.dim,)
+        self.add_standard(effect.deviates, dims, effect.sd, place)
         self.effects.append(effect)
         return symbol(effect.unit)
 
     def add_standard(self, name: str, dims: tuple[str, ...], sd: Expr, place: str) -> Expr:
-        """Standard normal deviates. Where `sd` is an expression, its first estimated parameter stands for it."""
+        """Declare standard normal deviates that the model multiplies by `sd`, and return their symbol.
+
+        The sampler needs to know which parameter scales them. That is taken to be the first estimated one in `sd`.
+        """
         estimated = [key for key, parameter in self.parameters.items() if key in sd.symbols and parameter.prior]
-        scale = next(iter(estimated), sd.name or "#fixed")
+        scale = estimated[0] if estimated else sd.name or "#fixed"
         return self.add(Parameter(name, STANDARD_NORMAL, dims=dims, scale=scale), place)
 
     def sharing(self, keys: dict[str, Any], place: str, choices: tuple[str, ...]) -> str:
-        """The value of the key `strata`. The first choice is the default, and the others need strata."""
+        """Read a table's key `strata`.
+
+        The first of the `choices` is the default, and the others need a stratified model.
+        """
         sharing = arguments.choice(keys.get("strata", choices[0]), f"{place}.strata", choices)
         if sharing != choices[0]:
-            self._need_strata(place)
+            self._required_strata(place)
         return sharing
 
-    def _need_strata(self, place: str) -> Strata:
+    def _required_strata(self, place: str) -> Strata:
         if not self.strata:
             raise ModelError(f"{place}: a value for each stratum needs a [strata] table.")
         return self.strata

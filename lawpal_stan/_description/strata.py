@@ -1,23 +1,27 @@
-"""Reading [strata], the population of each, and the [moves] between them."""
+"""Reads [strata], the population of each stratum, and the [moves] between strata."""
 
 from typing import Any
 
 from lawpal_stan._base import arguments
 from lawpal_stan._description import fields
-from lawpal_stan._description.expressions import ONE
 from lawpal_stan._description.parser import FUNCTIONS
 from lawpal_stan._description.parts import Matrix, Migration, Strata
 from lawpal_stan._description.scope import Scope
 from lawpal_stan.errors import ModelError, suggest
 
+#: These limits are judgements, meant to catch a slip before it costs time or memory. This one is above the world's
+#: population.
 MAX_POPULATION = 10**10
+#: A matrix over this many strata has 25 million entries.
 MAX_STRATA = 5_000
-MAX_ESTIMATED_STRATA = 100  # of a contact matrix, which has a parameter for each pair
+#: The most strata for an estimated contact matrix, which has a parameter for each pair of them.
+MAX_ESTIMATED_STRATA = 100
 
 Weights = dict[tuple[int, int], float]  # by origin and destination
 
 
 def read_strata(value: Any) -> Strata:
+    """Read [strata]: the names, and the matrices that are given in numbers."""
     keys = fields.table(value, "strata", ("names", "contact", "symmetric", "matrices", "table"))
     if "table" in keys:  # It is written out before the keys get here, so that no saved model depends on a file.
         raise ModelError("strata.table: a saved model must hold its own values, and cannot refer to a table.")
@@ -43,6 +47,7 @@ def read_strata(value: Any) -> Strata:
 
 
 def _read_matrix(value: Any, names: tuple[str, ...], place: str) -> Matrix:
+    """Read a square matrix of numbers that are not negative. Its rows and columns are lists, or tables by stratum."""
     rows = fields.in_order(value, names, place)
     rows = [fields.in_order(row, names, place) for row in rows] if isinstance(rows, list) else []
     lengths = [len(row) if isinstance(row, list) else 1 for row in rows]
@@ -55,6 +60,7 @@ def _read_matrix(value: Any, names: tuple[str, ...], place: str) -> Matrix:
 
 
 def read_population(value: Any, strata: Strata | None) -> tuple[int, ...]:
+    """Read `population`, and return a number for each stratum. A model without strata has one."""
     if not strata or (len(strata.names) == 1 and not isinstance(value, list | dict)):
         return (arguments.whole(value, "population", 1, MAX_POPULATION),)
     sizes = fields.in_order(value, strata.names, "population")
@@ -69,7 +75,7 @@ def read_population(value: Any, strata: Strata | None) -> tuple[int, ...]:
 
 
 def read_migration(name: str, value: Any, scope: Scope, people: tuple[str, ...]) -> Migration:
-    """People go from one stratum to another at `rate` times the weight that `to` gives that route."""
+    """Read the table [moves.`name`]. People take each route at `rate` times the weight that `to` gives it."""
     place = f"moves.{name}"
     keys = fields.table(value, place, ("to", "rate", "compartments"))
     if not (strata := scope.strata):
@@ -89,12 +95,14 @@ def read_migration(name: str, value: Any, scope: Scope, people: tuple[str, ...])
     for (origin, _), weight in weights.items():
         outflow[origin] += weight
     rate = scope.quantity(f"{name}_rate", keys["rate"], f"{place}.rate", named=False)
-    rate *= ONE if set(outflow) == {1} else scope.quantity(f"{name}_weight", outflow, place)
+    if set(outflow) != {1}:  # A stratum's total weight goes into its rate of leaving, so that its routes are shares.
+        rate *= scope.quantity(f"{name}_weight", outflow, place)
     routes = tuple((origin, to, weight / outflow[origin]) for (origin, to), weight in weights.items())
     return Migration(name, compartments, rate, routes)
 
 
 def _read_weights(value: Any, strata: Strata, place: str) -> Weights:
+    """Read `to`, which is "next", a table of routes, the name of a matrix, or a matrix."""
     if value == "next":
         return {(origin, origin + 1): 1.0 for origin in range(len(strata.names) - 1)}
     if isinstance(value, dict):
@@ -107,7 +115,7 @@ def _read_weights(value: Any, strata: Strata, place: str) -> Weights:
 
 
 def _read_routes(origins: dict[str, Any], strata: Strata, place: str) -> Weights:
-    """From a table that gives each origin one destination, or a weight for each of several."""
+    """Read a table that gives each origin one destination, or a weight for each of several."""
     positions = {name: at for at, name in enumerate(strata.names)}
 
     def position(name: str, place: str) -> int:
@@ -118,6 +126,7 @@ def _read_routes(origins: dict[str, Any], strata: Strata, place: str) -> Weights
     weights = {}
     for origin, given in origins.items():
         start, here = position(origin, place), f"{place}.{origin}"
-        for to, weight in ({given: 1} if isinstance(given, str) else fields.table(given, here)).items():
+        destinations = {given: 1} if isinstance(given, str) else fields.table(given, here)
+        for to, weight in destinations.items():
             weights[start, position(to, here)] = arguments.real(weight, here, lowest=0)
     return weights

@@ -1,10 +1,11 @@
-"""The model as every back end sees it: states, the moves between them, noise, and how each stream observes them.
+"""The `System`: a model as every back end sees it. The back ends are the filters, the simulator and the Stan writers.
 
-Lowering removes all else. Stages become states. Rates and doses become probabilities. A stream of events gets a
-counter, which is a state that its flows add to, and a delay gets one state for each day that a report can still be
-away. A sum over strata becomes a symbol, and so does a random draw.
+A system has states, moves between them, noises, and streams that observe the states. Lowering removes all else. Stages
+become states. Rates and doses become probabilities. A stream of events gets a *counter*, which is a state that its
+flows add to, and a delay gets one state for each day that a report can still be away. A sum over strata becomes a
+symbol, and so does a random draw.
 
-A step runs in this order:
+A stream's *window* is the span of steps that one of its observations covers. A step runs in this order:
 
 1. Empty the counters whose windows open, and the tallies if a period starts.
 2. Draw the noises, and compute the sums over strata.
@@ -24,28 +25,32 @@ from lawpal_stan._description.expressions import ONE, TINY, ZERO, Expr, add_all,
 from lawpal_stan._description.parts import Description, Stream
 
 # Symbols that the timeline gives values to. A user's name cannot start with "#".
-STEP = "#h"
+STEP = "#h"  # the length of a step, in days
 POPULATION = "#population"
 NEW_DAY = "#new_day"  # 1 in the first step of a day, else 0
 FIRST_STEP = "#first_step"  # 1 in the model's first step, else 0
 
 
 def completeness_symbol(stream: str) -> str:
+    """Return the symbol for the share of a window's reports that have arrived, under a delay that is known."""
     return f"#{stream}_complete"
 
 
 def arrival_symbol(stream: str, days: int) -> str:
-    """The share of a window's events whose reports would be in, if each took this many days."""
+    """Return the symbol for the share of a window's reports that would have arrived if each took `days` days."""
     return f"#{stream}_in_after_{days}"
 
 
 def revision_symbols(stream: str) -> tuple[str, str]:
-    """The share of its final value that a count has reached, going by earlier revisions, and the sd of its log."""
+    """Return the symbols for the share of its final value that a count has reached, and for the sd of that share's log.
+
+    Both are learned from earlier revisions.
+    """
     return f"#{stream}_completeness", f"#{stream}_completeness_sd"
 
 
 def completeness(stream: Stream) -> Expr:
-    """The share of a window's reports that are in. It depends on parameters if the delay does."""
+    """Return the share of a window's reports that have arrived. It depends on parameters if the delay does."""
     if stream.revised:
         share = symbol(revision_symbols(stream.name)[0])
         return call("min", share, 1) if stream.distribution == "binomial" else share
@@ -58,7 +63,7 @@ def completeness(stream: Stream) -> Expr:
 
 @dataclass(frozen=True)
 class State:
-    """A head count, which moves change, or a real number, which has an `update`.
+    """One entry of the hidden state: a head count, which moves change, or a real number, which has an `update`.
 
     The head counts start as a multinomial draw of the population, and a real number starts at exactly `initial`.
     """
@@ -68,7 +73,7 @@ class State:
     compartment: str | None = None  # the compartment that it is, or is a stage of
     tally_of: str | None = None  # the flow that it adds up over each period, for output only
     update: Expr | None = None  # its value after a step, from the states, sums and noises
-    effect: str | None = None  # the effect whose value in the step just made it holds. Only these may be negative
+    effect: str | None = None  # the effect whose latest value it holds. Only such states may be negative
 
     @property
     def is_real(self) -> bool:
@@ -77,7 +82,11 @@ class State:
 
 @dataclass(frozen=True)
 class Move:
-    """Each person in `source` takes at most one move. With no source, `probability` is the mean of Poisson arrivals."""
+    """A way to leave the state `source` in one step, which each person in it takes with `probability`.
+
+    A person takes at most one move in a step. A move with no source brings Poisson arrivals, whose mean is
+    `probability`.
+    """
 
     name: str
     source: int | None
@@ -96,9 +105,10 @@ class StratumSum:
 
 @dataclass(frozen=True)
 class Transfer:
-    """Each person in `source` in stratum j goes to `target` in stratum k with the probability M[k, j], or else leaves.
+    """The arrival of people who are moving between strata.
 
-    So `source` holds people only within a step: ordinary moves bring them there.
+    Each person in `source` in stratum j goes to `target` in stratum k with the probability M[k, j], or else leaves the
+    model. So `source` holds people only within a step, after an ordinary move has brought them there.
     """
 
     source: int
@@ -122,7 +132,7 @@ class Noise:
 
 @dataclass(frozen=True, eq=False)
 class StreamModel:
-    """How a stream observes the state: by a row of `FAMILIES`, given the `signal` and the `arguments`."""
+    """How a stream observes the state: its observations follow a row of `FAMILIES`, given `signal` and `arguments`."""
 
     name: str
     family: str
@@ -153,6 +163,8 @@ class Entry:
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """A lowered model, made by `lowering.lower`. Its moves, streams and transfers refer to states by their indices."""
+
     model: Description
     likelihood: str  # a likelihood's name, or "exact" for the simulator and the particle filter
     states: tuple[State, ...]
@@ -165,7 +177,7 @@ class System:
 
     @property
     def remainder(self) -> int:
-        """The state that starts with everyone who is not placed elsewhere."""
+        """The index of the state that starts with everyone who is not placed elsewhere."""
         return next(at for at, state in enumerate(self.states) if state.compartment == self.model.remainder)
 
     @property
@@ -175,7 +187,7 @@ class System:
         return self.model.n_strata == 1 or not (self.sums or self.transfers or shared)
 
     def without_noise(self, tree: Expr) -> Expr:
-        """The tree with each noise at its mean."""
+        """Return the expression with each noise replaced by its mean."""
         means = {noise.name: noise.mean for noise in self.noises}
         return tree if tree.symbols.isdisjoint(means) else rewrite(tree, lambda node: means.get(node.name, node))
 
@@ -198,7 +210,11 @@ class System:
         return jacobian((each.term for each in self.sums), self.moving)
 
     def signal_gradient(self, stream: StreamModel) -> dict[int, Expr]:
-        """The derivatives of a signal by the states. Reporting that is 1% too high passes for 1% more events."""
+        """Return the derivatives of a stream's signal by the states, by index, where they are not zero.
+
+        If the reporting depends on a state effect, that is counted in too, because 1% more reporting has the same
+        result as 1% more events.
+        """
         gradient = {}
         for at, state in enumerate(self.states):
             by_reporting = stream.signal * derivative(stream.reporting, state.name) / (stream.reporting + TINY)
@@ -228,7 +244,7 @@ class System:
 
     @cached_property
     def trees(self) -> list[Expr]:
-        """Every tree that a back end must compute, derivatives apart."""
+        """Every expression that a back end must compute, apart from derivatives."""
         return [
             *(state.initial for state in self.states),
             *(each.term for each in self.sums),
@@ -241,7 +257,7 @@ class System:
 
 
 def jacobian(trees: Iterable[Expr], names: Sequence[str]) -> list[Entry]:
-    """The derivatives of the trees by the symbols, where they are not zero."""
+    """Return the derivatives that are not zero, with a row for each of the trees and a column for each of the names."""
     return [
         Entry(row, column, value)
         for row, tree in enumerate(trees)

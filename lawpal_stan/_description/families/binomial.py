@@ -1,4 +1,7 @@
-"""Each event is reported with the probability q. See `lawpal_moments.stan`."""
+"""The binomial family, in which each event is reported with the probability q. Its twin is `lawpal_moments.stan`.
+
+q is `reporting`. If there is a `reporting_sd`, each count draws its own q around that value.
+"""
 
 from typing import Any
 
@@ -19,17 +22,27 @@ from lawpal_stan._description.families.special import (
     xlogy,
 )
 
+# The quadrature over q: its nodes, and how far the log integrand has fallen at the ends of its window. More nodes, with
+# a wider window, would be more accurate, and slow down every count. The Stan twin has the same numbers.
+_N_NODES, _LOG_DROP = 10, 7
+
 
 def _update(y: Expr, Lambda: Expr, V: Expr, reporting: Expr, reporting_sd: Expr | None = None) -> Update:
-    """The events are negative binomial, of shape k and variance Λ (1 + excess), and so are the unreported ones."""
+    """Update the filter with one count.
+
+    The number of events is taken to be negative binomial, with the mean Λ, the variance Λ (1 + excess) and the shape k
+    = Λ / excess. Given q and y, the number that went unreported is then negative binomial too, with the shape k + y.
+    """
     raw = V * reciprocal(Lambda + TINY) - 1
-    excess = 0.5 * (raw + sqrt(raw**2 + 1e-4))
+    excess = 0.5 * (raw + sqrt(raw**2 + 1e-4))  # a smooth max(raw, 0), which is never more than 0.005 above that
     k = Lambda / excess
 
     def cost(q: Expr) -> Expr:
+        """Return minus the log probability of y, less y log q and the terms that do not depend on q."""
         return (k + y) * log1p(q * excess)
 
     def odds(q: Expr) -> Expr:
+        """Return the mean number of unreported events, divided by k + y."""
         return (1 - q) * excess * reciprocal(1 + q * excess)
 
     if reporting_sd is None:
@@ -39,8 +52,8 @@ def _update(y: Expr, Lambda: Expr, V: Expr, reporting: Expr, reporting_sd: Expr 
         # Near its peak the integrand is a Poisson one, flattened by 1 + q × excess. A first guess at q is y / Λ.
         prior, guess = Reporting(reporting, reporting_sd), (Lambda + TINY) / (Lambda + TINY + y * excess)
         dispersion = 1 + excess * minimum(prior.mode(y * guess + 0.5, Lambda * guess), 1)
-        window = prior.window(y / dispersion, Lambda / dispersion, 7, 1 + 2 / sqrt(k + 1))
-        q, over_q = prior.integrate(y, cost, window, 10)
+        window = prior.window(y / dispersion, Lambda / dispersion, _LOG_DROP, 1 + 2 / sqrt(k + 1))
+        q, over_q = prior.integrate(y, cost, window, _N_NODES)
         log_p = over_q.log_value
         (mean_odds, variance_odds), (mean_q, variance_q) = over_q.moments(odds(q)), over_q.moments(q)
 
@@ -52,9 +65,9 @@ def _update(y: Expr, Lambda: Expr, V: Expr, reporting: Expr, reporting_sd: Expr 
 
 
 def _log_probability(y: Expr, events: Expr, reporting: Expr) -> Expr:
-    """Given q. Where there is a `reporting_sd`, the caller draws it."""
+    """Return the log probability of y, given q. If there is a `reporting_sd`, the caller draws q."""
     possible = log_choose(events, y) + xlogy(y, reporting) + xlogy(events - y, 1 - reporting)
-    return select(y - events, -np.inf, possible)
+    return select(y - events, -np.inf, possible)  # There cannot be more reports than events.
 
 
 def _draw(rng: np.random.Generator, events: Any, reporting: Any, reporting_sd: Any = None) -> Any:
@@ -69,7 +82,7 @@ def _cdf(y: Any, Lambda: Any, V: Any, level: Any, reporting: Any, reporting_sd: 
 
 
 def negative_binomial_cdf(y: Any, shape: Any, scale: Any) -> Any:
-    """Of a Poisson count whose mean is gamma."""
+    """Return P(Y ≤ y) for a Poisson count whose mean has a gamma distribution with this shape and scale."""
     return np.where(y < 0, 0, special.betaincc(np.maximum(y, 0) + 1, shape + TINY, scale / (1 + scale)))
 
 

@@ -1,4 +1,8 @@
-"""Positives out of those tested. With `size`, each sample's own share is beta(size × share, size × (1 − share))."""
+"""The sample family, for the number of positives among those tested. The signal is the share who would test positive.
+
+With a `size`, each sample has a share of its own, from beta(size × share, size × (1 − share)). The twin is
+`lawpal_sample.stan`.
+"""
 
 from typing import Any
 
@@ -9,7 +13,8 @@ from lawpal_stan._description.expressions import Expr
 from lawpal_stan._description.families.family import Family, Update, regression
 from lawpal_stan._description.families.special import log_choose, log_rising, maximum, minimum, xlogy
 
-_EDGE = 1e-12  # how near a share or its relative variance may come to 0 and 1
+# How near a share, or its relative variance, may come to 0 or 1. At either, the beta distribution is undefined.
+_EDGE = 1e-12
 
 
 def _inside(share: Expr) -> Expr:
@@ -17,22 +22,27 @@ def _inside(share: Expr) -> Expr:
 
 
 def _beta_binomial(y: Expr, tested: Expr, share: Expr, size: Expr) -> Expr:
+    """Return the log probability of y positives, if their chance is beta with the mean `share` and this `size`."""
     positive, negative = log_rising(size * share, y), log_rising(size * (1 - share), tested - y)
     return log_choose(tested, y) + positive + negative - log_rising(size, tested)
 
 
 def _update(y: Expr, mean: Expr, V: Expr, tested: Expr, size: Expr | None = None) -> Update:
-    """The sample's own share is taken to be beta. Its covariance with the state is that of the signal."""
+    """Update the filter with one sample.
+
+    The sample's own share is taken to be beta, with the signal's variance and any that `size` adds. Its covariance with
+    the state is that of the signal.
+    """
     mean = _inside(mean)
-    most = mean * (1 - mean)
-    relative = _inside(V / most)
+    greatest_variance = mean * (1 - mean)
+    relative = _inside(V / greatest_variance)
     if size is not None:
         relative += (1 - relative) / (size + 1)
     prior_size = 1 / relative - 1
     mean_given = (prior_size * mean + y) / (prior_size + tested)
     variance_given = mean_given * (1 - mean_given) / (prior_size + tested + 1)
     log_p = _beta_binomial(y, tested, mean, prior_size)
-    return regression(log_p, mean, relative * most, mean_given, variance_given)._replace(variance=V)
+    return regression(log_p, mean, relative * greatest_variance, mean_given, variance_given)._replace(variance=V)
 
 
 def _log_probability(y: Expr, share: Expr, tested: Expr, size: Expr | None = None) -> Expr:

@@ -1,4 +1,8 @@
-"""Special functions and quadrature as expressions, so that their derivatives follow and no branch stops a vector."""
+"""Special functions and quadrature, written as expressions.
+
+As expressions they are differentiated automatically. They have no branches, so compiled code can work on several values
+at once.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,6 +20,7 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 def xlogy(y: Expr, x: Expr) -> Expr:
+    """Return y log x, which is 0 for y = 0 even if x is 0."""
     return select(y, y * log(x), 0)
 
 
@@ -24,43 +29,50 @@ def log_choose(n: Expr, y: Expr) -> Expr:
 
 
 def log_rising(k: Expr, y: Expr, scale: Expr | float = 1) -> Expr:
-    """log(scale^y Γ(k + y) / Γ(k)). For large k the two gammas nearly cancel, so their series cancel term by term."""
+    """Return log(scale^y Γ(k + y) / Γ(k)).
+
+    For large k, a difference of two log gammas would lose its digits, so their Stirling series are subtracted term by
+    term. The series needs an argument of at least 8, so both are shifted up by 8, and `_eight_factors` undoes that.
+    """
     low, high = k + 8, k + 8 + y
     series = (low - 0.5) * log1p(y / low) + y * (log(high * scale) - 1) + _stirling_tail(high) - _stirling_tail(low)
     return select(y, series + log(_eight_factors(k) / _eight_factors(k + y)), 0)
 
 
 def stirling_error(x: Expr) -> Expr:
-    """What log Γ(x) has beyond (x − ½) log x − x + ½ log 2π."""
+    """Return the error of Stirling's formula: log Γ(x) less (x − ½) log x − x + ½ log 2π."""
     return _stirling_tail(x + 8) + (x + 7.5) * log1p(8 / x) - 8 + 8 * log(x) - log(_eight_factors(x))
 
 
 def _stirling_tail(x: Expr) -> Expr:
-    """The same, right to 10⁻¹² from x = 8 on."""
+    """Return the series for `stirling_error`, which is right to 10⁻¹² for x of 8 or more."""
     inverse = reciprocal(x)
     z = inverse * inverse
     return inverse * (1 / 12 - z * (1 / 360 - z * (1 / 1260 - z * (1 / 1680 - z * (1 / 1188)))))
 
 
 def _eight_factors(x: Expr) -> Expr:
-    """x (x + 1) … (x + 7), multiplied in pairs from the outside in."""
+    """Return x (x + 1) … (x + 7), multiplied in pairs from the outside in."""
     pair = x * (x + 7)
     return (pair * (pair + 6)) * ((pair + 10) * (pair + 12))
 
 
 class Integral(NamedTuple):
+    """The result of a quadrature: the log of the integral, and a way to take means weighted by its integrand."""
+
     log_value: Expr
-    average: Callable[[Expr], Expr]  # under the integrand
+    average: Callable[[Expr], Expr]
 
     def moments(self, x: Expr) -> tuple[Expr, Expr]:
-        """The mean and the variance of x."""
+        """Return the mean and the variance of x, weighted by the integrand."""
         mean = self.average(x)
         return mean, self.average((x - mean) ** 2)
 
 
 def integral(log_integrand: Expr, weights: Expr, width: Expr) -> Integral:
-    """From the integrand and the weights at each node of a rule that has been stretched by `width`."""
-    # The peak cancels. But its derivative takes up rounding that a count of millions would magnify in the gradient.
+    """Return the integral, from the log integrand and the weights at the nodes of a rule stretched by `width`."""
+    # Taking out the peak prevents overflow. In exact arithmetic its derivative would cancel, but it is kept: it absorbs
+    # rounding that a count of millions would otherwise magnify in the gradient.
     peak = call("peak", log_integrand)
     terms = weights * exp(log_integrand - peak)
     total = call("sum", terms)
