@@ -1,4 +1,4 @@
-"""What is installed, whether it works, and what to do if it does not."""
+"""`doctor()`, which reports what is installed, whether it works, and what to do if it does not."""
 
 import platform
 import tempfile
@@ -19,8 +19,8 @@ from lawpal_stan._stan.engines.processes import workspace
 from lawpal_stan._stan.engines.toolchain import find_toolchain
 from lawpal_stan.errors import EngineError
 
-# Arrivals that are all counted are Poisson. So the posterior of their rate is gamma(8, 4), and at a rate of 1 the
-# gradient by its log is 8 − 4.
+# A model whose answer is known. Arrivals that are all counted are Poisson, so with the prior gamma(2, 1) and 6 arrivals
+# in 3 days, the posterior of their rate is gamma(8, 4). At a rate of 1, its gradient by the log rate is 8 − 4.
 _TRIAL = {
     "population": 10,
     "likelihood": "pal",
@@ -33,6 +33,8 @@ _COUNTS, _GRADIENT = [3, 1, 2], 4
 
 @dataclass(frozen=True)
 class _Finding:
+    """One line of the doctor's report."""
+
     subject: str
     status: Literal["ok", "advice", "broken"]
     detail: str
@@ -80,6 +82,7 @@ def _cmdstan() -> _Finding:
 
 
 def _try_engine(subject: str, engine: Engine, origin: str) -> _Finding:
+    """Check that an engine gives the known gradient of the trial model. `origin` says where the engine comes from."""
     try:
         filter = Filter(Specification(_TRIAL).problem(_COUNTS))
         with workspace() as work:

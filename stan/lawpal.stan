@@ -3,6 +3,9 @@
 // Throughout, y is an observation and Lambda is the expected size of what was counted. Where there are mu and sigma,
 // each period has its own reporting probability q ~ normal(mu, sigma) T[0, 1].
 //
+// A function whose name ends in _step handles one observation in a filter. To learn the library, start with
+// lawpal_bounded.stan for a filter that follows only means, and lawpal_update.stan for one that has a covariance too.
+//
 // A name that starts with lawpal_inner_ may change in any release. The others keep their arguments and their meaning.
 
 #include lawpal_special.stan

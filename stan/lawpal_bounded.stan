@@ -1,7 +1,7 @@
 // The `bounded` observation step: Poisson(y | q Lambda), integrated over q in [0, 1].
 
 /**
- * The integral over q, by quadrature.
+ * The integral over q, by quadrature in u = sqrt(q). lawpal_quadrature.stan explains the window and the nodes.
  *
  * @return [log probability of y, expected q given y]
  */
@@ -38,7 +38,7 @@ real lawpal_reporting_mean(int y, real Lambda, real mu, real sigma) {
 }
 
 /**
- * One observation: all that a filter needs, for the price of one integral.
+ * Scores one count and gives the filter's correction, both from a single integral.
  *
  * @return [log probability of y, expected number of events given y]
  */

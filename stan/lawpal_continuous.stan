@@ -1,17 +1,18 @@
-// Real numbers whose mean is the signal, such as a concentration in wastewater, for the `moments` filter.
+// Steps of the `moments` filter for measurements, such as a concentration in wastewater, whose mean is the signal.
+// Each returns [log density of y, shift, shrink], which lawpal_update.stan explains.
 
 /** The log density of a normal at some distance from its mean. */
 real lawpal_inner_log_normal_density(real gap, real variance) {
   return -0.5 * (square(gap) / variance + log(2 * pi() * variance));
 }
 
-/** Kalman's update, for y ~ normal(signal, sigma). */
+/** The Kalman filter's update, for y ~ normal(signal, sigma). */
 vector lawpal_normal_step(real y, real signal, real V, real sigma) {
   real total = fmax(V, 0.0) + square(sigma);
   return [lawpal_inner_log_normal_density(y - signal, total), (y - signal) / total, 1 / total]';
 }
 
-/** The same on the log scale, where log(y) has the standard deviation sigma. The signal is taken to be lognormal. */
+/** The update for a lognormal y, whose log has the standard deviation sigma. The signal is taken to be lognormal. */
 vector lawpal_lognormal_step(real y, real signal, real V, real sigma) {
   real level = fmax(signal, 0.0) + 1e-30;
   real spread = log1p(fmax(V, 0.0) / square(level)) + 1e-12;  // the variance of the log of the signal

@@ -21,6 +21,7 @@ matrix lawpal_multinomial_covariance(vector expected, vector chance, matrix comp
 matrix lawpal_predict_covariance(matrix covariance, matrix change, matrix slope, matrix noise) {
   matrix[cols(slope), cols(slope)] J = add_diag(change * slope, 1.0);
   matrix[cols(slope), cols(slope)] next = J * covariance * J' + change * noise * change';
-  // Rounding leaves it lopsided. No count corrects that part, so it would grow with the epidemic until it swamped all.
+  // Rounding leaves the result slightly asymmetric. No observation corrects that error, so it would grow with the
+  // epidemic until it was larger than the covariance itself.
   return 0.5 * (next + next');
 }

@@ -1,13 +1,14 @@
 // Binomial reports, for the `moments` filter. What was counted has mean Lambda and variance V, and is taken to be
 // negative binomial: its variance is Lambda (1 + excess), and its shape is k = Lambda / excess.
+// Each step returns [log probability of y, shift, shrink], which lawpal_update.stan explains.
 
-/** V / Lambda - 1, bent smoothly so that it stays positive. */
+/** A smooth version of max(V / Lambda - 1, 0), which is always positive and at most 0.005 too high. */
 real lawpal_inner_excess(real Lambda, real V) {
   real raw = V / (Lambda + 1e-30) - 1;
   return 0.5 * (raw + sqrt(square(raw) + 1e-4));
 }
 
-/** One observation, with a reporting probability that varies from period to period. */
+/** The step for one count, with a reporting probability that varies from period to period. */
 vector lawpal_moments_step(int y, real Lambda, real V, real mu, real sigma) {
   real spread = lawpal_inner_spread(mu, sigma);
   real prior_variance = square(spread);
@@ -40,7 +41,7 @@ vector lawpal_moments_step(int y, real Lambda, real V, real mu, real sigma) {
   return lawpal_inner_regression(log_p, Lambda, (Lambda + 1e-30) * (1 + excess), y + rest, variance);
 }
 
-/** One observation, with the fixed reporting probability q. */
+/** The step for one count, with the fixed reporting probability q. */
 vector lawpal_moments_fixed_step(int y, real Lambda, real V, real q) {
   real excess = lawpal_inner_excess(Lambda, V);
   real k = Lambda / excess;

@@ -1,7 +1,8 @@
 // Poisson and negative binomial counts, with the mean reporting * events, for the `moments` filter.
 //
-// The events have mean Lambda and variance V, and are taken to be gamma, with the shape a and the scale theta. The
-// small numbers keep a count possible after years of none, and the shape finite where the filter is sure.
+// The events have mean Lambda and variance V, and are taken to be gamma, with the shape a and the scale theta. Adding
+// 1e-30 to the mean keeps a count possible after years of none, and adding 1e-6 to theta keeps the shape finite where V
+// is zero. Each step returns [log probability of y, shift, shrink], which lawpal_update.stan explains.
 
 /** The nodes of the 12-point Gauss-Hermite rule for the weight exp(-z^2 / 2). */
 vector lawpal_inner_hermite_nodes() {
@@ -19,7 +20,7 @@ vector lawpal_inner_hermite_weights() {
     0.937146681233777, 0.9973322062176205, 1.1124825279476334, 1.3996458150656548]';
 }
 
-/** One Poisson count, to which the gamma is conjugate. */
+/** The step for one Poisson count. The gamma is conjugate to it, so no quadrature is needed. */
 vector lawpal_poisson_step(int y, real Lambda, real V, real reporting) {
   real events = fmax(Lambda, 0.0) + 1e-30;
   real theta = fmax(V, 0.0) / events + 1e-6;
@@ -30,7 +31,7 @@ vector lawpal_poisson_step(int y, real Lambda, real V, real reporting) {
   return lawpal_inner_regression(log_p, events, events * theta, (a + y) * scale, (a + y) * square(scale));
 }
 
-/** One negative binomial count: a Poisson one whose mean has a further factor xi ~ gamma(size, size). */
+/** The step for one negative binomial count: a Poisson count whose mean has a further factor xi ~ gamma(size, size). */
 vector lawpal_negative_binomial_step(int y, real Lambda, real V, real reporting, real size) {
   real k = fmin(size, 1e14);  // Beyond that counts are Poisson, and the nodes could not be told apart.
   real events = fmax(Lambda, 0.0) + 1e-30;
@@ -44,7 +45,7 @@ vector lawpal_negative_binomial_step(int y, real Lambda, real V, real reporting,
   real mode = b_minus / (k * c + 1e-100) + 2 * (k + y) / (sqrt(square(b) + 4 * (k + y) * (k * c)) + (b + 2 * b_minus));
   real width = 1 / sqrt(k * mode + (a + y) * (c * mode) / square(1 + c * mode));
 
-  // The nodes are skewed as the log of a gamma is.
+  // The log of a gamma has a long left tail and a short right one, so the nodes z are mapped to u with the same skew.
   vector[12] z = width * lawpal_inner_hermite_nodes();
   vector[12] hyperbola = sqrt(square(z) + 4);
   vector[12] fall = 0.25 * square(hyperbola - z);

@@ -10,7 +10,7 @@ real lawpal_inner_published_reporting(int y, real Lambda, real mu, real sigma) {
 }
 
 /**
- * One observation.
+ * Scores one count and gives the filter's correction, as the paper does.
  *
  * @return [log probability of y, expected number of events given y]
  */

@@ -1,4 +1,4 @@
-// Where and how to integrate over the reporting probability q.
+// The limits and the Gauss-Legendre rules for integrating over the reporting probability q.
 //
 // The integrals are taken over u = sqrt(q), in which the integrand is close to Gaussian even for a count of zero.
 // Nothing here branches on a parameter, so the embedded engine can compile it into straight-line code.
@@ -26,10 +26,11 @@ vector lawpal_inner_window(real y, real Lambda, real mu, real variance, real dro
   real a = y + 0.5;
   real q = fmin(lawpal_inner_mode(a, Lambda, mu, variance), 1);
   real u = sqrt(q);
-  real slope = fmax(a - Lambda - (1 - mu) / variance, 0);  // half of it; zero unless the peak is at q = 1
+  // Half the slope of the log integrand at its peak, which is zero unless the peak is at q = 1.
+  real slope = fmax(a - Lambda - (1 - mu) / variance, 0);
   real from_count = a / q;
   real from_prior = q / variance;
-  real curvature = from_count + from_prior;  // a quarter of it
+  real curvature = from_count + from_prior;  // a quarter of the curvature of the log integrand
   real reach = drop / (slope + sqrt(square(slope) + 2 * drop * curvature));
   real above = sqrt(0.5 * drop / (from_count / square(widen) + from_prior));
   return [fmax(u - reach - u * square(reach) / (variance * curvature), 0), fmin(u + above, 1)]';

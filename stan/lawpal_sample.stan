@@ -1,12 +1,13 @@
 // Positives out of those tested, for the `moments` filter. The signal is the share who would test positive.
+// Each step returns [log probability of y, shift, shrink], which lawpal_update.stan explains.
 
-/** x, kept off 0 and 1. */
+/** x, but no nearer than 1e-12 to 0 or 1, where a beta distribution is undefined. */
 real lawpal_inner_inside(real x) {
   return fmin(fmax(x, 1e-12), 1 - 1e-12);
 }
 
 /**
- * The sample's own share is taken to be beta, so the count is beta-binomial.
+ * The step for one sample. Its own share of positives is taken to be beta, so the count is beta-binomial.
  *
  * @param correlation between two people in the sample, given the state
  */
@@ -26,12 +27,13 @@ vector lawpal_inner_sample_step(int y, real share, real V, real tested, real cor
   return lawpal_inner_regression(log_p, p, relative * most, p_given, p_given * (1 - p_given) / (k + tested + 1));
 }
 
-/** y positives among people who are drawn at random. */
+/** The step for y positives among people who are drawn at random. */
 vector lawpal_sample_step(int y, real share, real V, real tested) {
   return lawpal_inner_sample_step(y, share, V, tested, 0.0);
 }
 
-/** The same, where each sample has a share of its own: beta(k * share, k * (1 - share)). */
+/** The step for a sample that has a share of its own, drawn from beta(k * share, k * (1 - share)). */
 vector lawpal_dispersed_sample_step(int y, real share, real V, real tested, real k) {
-  return lawpal_inner_sample_step(y, share, V, tested, 1 / (k + 1.0));  // CmdStan 2.27 keeps a literal k whole.
+  // With 1 in place of 1.0, CmdStan 2.27 would divide integers when k is given as one.
+  return lawpal_inner_sample_step(y, share, V, tested, 1 / (k + 1.0));
 }

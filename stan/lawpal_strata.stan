@@ -1,5 +1,5 @@
-// For a filter that keeps the covariance of every pair of states in every pair of strata. Each state or move takes one
-// row for each stratum, and those rows lie together.
+// Functions for a filter that keeps the covariance of every pair of states in every pair of strata. Each state or move
+// takes one row for each stratum, and those rows lie together.
 
 /** The matrix that does what `single` does, in each of n strata separately. */
 matrix lawpal_in_each_stratum(matrix single, int n) {

@@ -3,7 +3,7 @@
 /**
  * 1 if x is zero or more, else 0.
  *
- * It has no branch, because inside a filter's loop the embedded engine can lose a gradient at one.
+ * It is written without an `if`, because a branch inside a filter's loop can make the embedded engine lose a gradient.
  */
 real lawpal_indicator(real x) {
   return 1 + floor(fmin(fmax(x, -1.0), 0.0));

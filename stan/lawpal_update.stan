@@ -11,10 +11,10 @@ vector lawpal_inner_regression(real log_p, real signal, real V, real mean_given,
 }
 
 /**
- * x + change, eased so that it stays positive: a fall of all of x leaves x / 200.
+ * x + change, smoothed near zero so that it stays positive. A change of -x gives x / 200.
  *
- * The easing must be slight. The covariance is corrected in full, so the filter would be sure of any people that it left
- * behind, and an outbreak that had died out could never be seen to have.
+ * The smoothing must be slight. The covariance is corrected as if the whole change were made, so the filter becomes
+ * sure of any people that the smoothing leaves behind. With many, it could never conclude that an outbreak is over.
  */
 vector lawpal_move(vector x, vector change) {
   vector[rows(x)] moved = x + change;

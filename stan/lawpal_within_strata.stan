@@ -1,7 +1,11 @@
-// For a filter that keeps one small covariance for each stratum, and takes the strata to be independent before and
-// after each thing that couples them.
+// Functions for a filter that keeps one small covariance for each stratum. Where a sum or a transfer couples the
+// strata, they are taken to be independent before it, and the covariance that it makes between them is dropped.
 
-/** The covariances once each state mixed[m] has become weights[m] times its vector over the strata. */
+/**
+ * Each stratum's covariance, after some states have been replaced by weighted sums over the strata.
+ *
+ * State mixed[m] of stratum k becomes the sum over j of weights[m, k, j] times that state in stratum j.
+ */
 array[] matrix lawpal_inner_mix(array[] matrix covariance, array[] int mixed, array[] matrix weights) {
   int n_strata = size(covariance);
   int n = rows(covariance[1]);
@@ -31,7 +35,7 @@ array[] matrix lawpal_inner_mix(array[] matrix covariance, array[] int mixed, ar
 }
 
 /**
- * Each stratum's covariance of its states, followed by its sums over strata.
+ * Each stratum's covariance, with further rows and columns for its sums over strata.
  *
  * @param term_jacobian for each stratum, the derivatives of the sums' terms by its states: (sum, state)
  * @param weights       for each sum, the weight in stratum k of the term in stratum j, at [k, j]
@@ -52,7 +56,12 @@ array[] matrix lawpal_covariance_with_sums(array[] matrix covariance, array[] ma
   return lawpal_inner_mix(with_terms, sums, weights);
 }
 
-/** lawpal_predict_covariance in one stratum, where `with_sums` and the columns of `move_jacobian` take in the sums. */
+/**
+ * One stratum's covariance after a step, as lawpal_predict_covariance gives it, for moves that depend on sums.
+ *
+ * @param with_sums     that stratum's result of lawpal_covariance_with_sums
+ * @param move_jacobian the derivative of each expected move by each state, and then by each sum
+ */
 matrix lawpal_predict_with_sums(matrix with_sums, matrix change, matrix move_jacobian, matrix noise) {
   int n = rows(change);
   matrix[rows(with_sums), cols(change)] padded = append_row(change, rep_matrix(0, rows(with_sums) - n, cols(change)));

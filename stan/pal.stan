@@ -9,7 +9,7 @@ real pal_lpmf(int y, real Lambda, real mu) {
 }
 
 /**
- * One observation under PAL.
+ * Scores one count and gives the filter's correction, under PAL.
  *
  * @return [log probability of y, expected number of events given y]
  */

@@ -6,5 +6,5 @@ from lawpal_stan._stan.programs.native import HEADER, native_code
 
 
 def native_sampler(engine: CmdStan) -> Executable:
-    """The executable, which is compiled on first use and then found in the cache."""
+    """Return the executable, which is compiled on first use and found in the cache after that."""
     return engine.prepare(Program(native_code(), HEADER, title="the sampler that all models share"))

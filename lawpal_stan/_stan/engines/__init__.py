@@ -5,6 +5,10 @@
 
 `cmdstan` compiles the program, and any C++ with it, and runs it through cmdstanpy. `embedded` is stanli, which
 interprets the program inside this process and needs no compiler.
+
+Start with `interface.py`, which says what both must do, and then `embedded.py` or `cmdstan.py`. The other modules serve
+CmdStan: `toolchain` finds it, `compiling` and `cache` make and keep executables, `calling` calls cmdstanpy, and
+`processes` and `watchdog` see that nothing is left running.
 """
 
 from collections.abc import Callable
@@ -45,7 +49,7 @@ ENGINES: dict[str, Callable[[], Engine]] = {
 
 
 def choose_engine(name: str = "auto") -> Engine:
-    """The engine of that name. `auto` is CmdStan where it is installed and usable, and otherwise the embedded one."""
+    """Return the engine of that name. `auto` is CmdStan if that is installed and usable, and else the embedded one."""
     if name not in ENGINES:
         raise EngineError(f'engine: unknown engine "{name}"{suggest(str(name), ENGINES)}')
     return ENGINES[name]()

@@ -23,15 +23,18 @@ def models_folder() -> Path:
 
 
 def cached_file(name: str, ingredients: object, build: Callable[[Path], None]) -> Path:
-    """The file made from `ingredients`, which are told apart by their `repr`. If need be, `build(path)` writes it."""
+    """Return the path of the file that is made from `ingredients`. If the cache lacks it, `build(path)` writes it.
+
+    The key is a hash of the `repr` of the ingredients, so that must show everything on which the file depends.
+    """
     entry = models_folder() / hashlib.sha256(repr(ingredients).encode()).hexdigest()[:32]
     path = entry / name
-    if _is_whole(path):
+    if _is_intact(path):
         return path
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
         with take_turn(entry.with_suffix(".lock"), "Waiting for another process that is compiling the same code..."):
-            if not _is_whole(path):
+            if not _is_intact(path):
                 shutil.rmtree(entry, ignore_errors=True)
                 entry.unlink(missing_ok=True)
                 entry.mkdir()
@@ -55,7 +58,7 @@ def take_turn(path: Path, waiting_message: str) -> AcquireReturnProxy:
         return lock.acquire()
 
 
-def _is_whole(path: Path) -> bool:
+def _is_intact(path: Path) -> bool:
     try:
         expected = path.with_suffix(".sha256").read_bytes()
         return os.access(path, os.X_OK) and _checksum(path) == expected

@@ -31,11 +31,15 @@ from lawpal_stan.errors import EngineError
 if TYPE_CHECKING:
     from cmdstanpy import CmdStanMCMC, CmdStanModel
 
-_CHATTER = re.compile(r"\s*(\w+( = .*)?|Iteration:.*)")
-_DRAW = re.compile(rb"\n[^#l]")  # Any other line of the output is a comment, or the heading that starts with `lp__`.
+# CmdStan's echo of its settings and its reports of progress, which are left out of an error message.
+_ROUTINE_LINE = re.compile(r"\s*(\w+( = .*)?|Iteration:.*)")
+# The start of a draw in CmdStan's output. Any other line is a comment, or the heading that starts with `lp__`.
+_DRAW = re.compile(rb"\n[^#l]")
 
 
 class CmdStan:
+    """The `Engine` that compiles programs with an installed CmdStan."""
+
     name = "cmdstan"
 
     def __init__(self, toolchain: Toolchain) -> None:
@@ -46,12 +50,12 @@ class CmdStan:
         return Executable(compiled(program, self._toolchain), self._toolchain.folder)
 
     def link(self, object_code: bytes) -> Path:
-        """A shared library that an executable can load."""
+        """Link object code into a shared library that an executable can load, and return its path."""
         return linked(object_code, self._toolchain)
 
 
 class Executable:
-    """A compiled program."""
+    """A compiled Stan program, which is a `Runnable`."""
 
     def __init__(self, path: Path, cmdstan: Path) -> None:
         self.path, self._cmdstan = path, cmdstan
@@ -66,9 +70,9 @@ class Executable:
         settings.check_inits(inits)
         with _workspace_with(data, inits or [], "Stan could not sample") as work:
             starts = None if inits is None else [str(work.folder / f"init-{n + 1}.json") for n in range(len(inits))]
-            follow = _DrawCounter(work.folder, advance)
-            fit = call_cmdstanpy(lambda: self._nuts(work.folder, settings, starts), self._cmdstan, work, follow)
-            follow.reach(settings.chains * (settings.warmup + settings.draws))
+            counter = _DrawCounter(work.folder, advance)
+            fit = call_cmdstanpy(lambda: self._nuts(work.folder, settings, starts), self._cmdstan, work, counter)
+            counter.reach(settings.chains * (settings.warmup + settings.draws))
             # cmdstanpy gives the statistics on (iteration, chain), and a variable's chains one after another.
             statistics = {name: values[-settings.draws :].T for name, values in fit.method_variables().items()}
             variables = {
@@ -97,7 +101,7 @@ class Executable:
                 step_size=float(settings.step_size or 1),
                 output_dir=folder,
                 sig_figs=17,
-                # So that the files show how far warm-up has got. cmdstanpy 1.3 cannot read a lone draw after it.
+                # Saved warm-up shows progress in the files. But cmdstanpy 1.3 cannot read it if only one draw follows.
                 save_warmup=settings.warmup > 0 and settings.draws > 1,
                 show_progress=False,
             )
@@ -119,7 +123,7 @@ class Executable:
     def seconds_per_gradient(self, data: Values, init: Values) -> float:
         def seconds(repeats: int) -> float:
             start = _children_seconds()
-            self._run(work, _standing_still(repeats))
+            self._run(work, _gradients_at_start(repeats))
             return _children_seconds() - start
 
         with _workspace_with(data, [init], "Stan could not evaluate the log density") as work:
@@ -128,25 +132,31 @@ class Executable:
     def check(self, data: Values, point: Values) -> None:
         """Raise `EngineError` unless the program takes these data, and has a gradient at this point."""
         with _workspace_with(data, [point], "Stan could not start") as work:
-            self._run(work, _standing_still(1))
+            self._run(work, _gradients_at_start(1))
 
     def _run(self, work: Workspace, method: str, **variables: str) -> list[str]:
-        """For what cmdstanpy cannot ask of CmdStan 2.27: a log density, and a fixed number of gradients."""
+        """Run the executable directly, and return the lines that it prints.
+
+        This is for what cmdstanpy cannot ask of CmdStan 2.27: a log density, and a fixed number of gradients.
+        """
         if sys.platform == "win32":
             call_cmdstanpy(self._model, self._cmdstan, work)  # It puts the libraries that Stan needs on the PATH.
         arguments = f"data file=data.json init=init-1.json output file=draws.csv refresh=0 method={method}"
         return work.run([self.path, *arguments.split()], variables=variables)
 
 
-def _standing_still(gradients: int) -> str:
-    """One trajectory, whose steps are too short to leave the point."""
+def _gradients_at_start(gradients: int) -> str:
+    """Return CmdStan's arguments for computing so many gradients at the starting point.
+
+    They ask for one trajectory of static HMC, whose steps are too short to move from there.
+    """
     step = 2.0**-60
     trajectory = f"engine=static int_time={gradients * step!r} metric=unit_e stepsize={step!r}"
     return f"sample num_warmup=0 num_samples=1 adapt engaged=0 algorithm=hmc {trajectory}"
 
 
 def _children_seconds() -> float:
-    """The CPU time of the children that have ended. Windows keeps no such count, so there the clock stands in."""
+    """Return the CPU time of the child processes that have ended. Windows does not count it, so there use the clock."""
     if sys.platform == "win32":
         return time.perf_counter()
     times = os.times()
@@ -154,7 +164,10 @@ def _children_seconds() -> float:
 
 
 class _DrawCounter:
-    """Follows the chains in their output files, since cmdstanpy reports progress only to bars of its own."""
+    """Reports progress to `advance`, by counting the draws in the chains' output files each time that it is called.
+
+    cmdstanpy itself reports progress only to bars of its own.
+    """
 
     def __init__(self, folder: Path, advance: Callable[[int], None] | None) -> None:
         self._folder, self._advance = folder, advance
@@ -166,13 +179,14 @@ class _DrawCounter:
             self.reach(self._reached + sum(map(self._new_draws, self._folder.glob("*.csv"))))
 
     def reach(self, iterations: int) -> None:
+        """Report that all chains together have made so many iterations."""
         gained, self._reached = iterations - self._reached, iterations
         if self._advance and gained:
             self._advance(gained)
 
     def _new_draws(self, path: Path) -> int:
         with path.open("rb") as file:
-            file.seek(max(self._read.get(path, 0) - 1, 0))  # The last look may have ended on a line break.
+            file.seek(max(self._read.get(path, 0) - 1, 0))  # The last read may have ended on a line break.
             draws = len(_DRAW.findall(file.read()))
             self._read[path] = file.tell()
         return draws
@@ -180,7 +194,10 @@ class _DrawCounter:
 
 @contextmanager
 def _workspace_with(data: Values, inits: Sequence[Values], failure: str) -> Iterator[Workspace]:
-    """A workspace that holds the input files, and turns what goes wrong in it into an `EngineError`."""
+    """Give a workspace that holds the input files.
+
+    An error inside it becomes an `EngineError` that starts `failure`.
+    """
     try:
         with workspace() as work:
             (work.folder / "data.json").write_text(to_json(data))
@@ -188,14 +205,14 @@ def _workspace_with(data: Values, inits: Sequence[Values], failure: str) -> Iter
                 (work.folder / f"init-{chain}.json").write_text(to_json(init))
             yield work
     except CommandError as error:
-        messages = [line for line in error.output[-12:] if not _CHATTER.fullmatch(line)]
+        messages = [line for line in error.output[-12:] if not _ROUTINE_LINE.fullmatch(line)]
         raise EngineError("\n".join([f"{failure}:", *dict.fromkeys(messages)])) from None
     except OSError as error:
         raise EngineError(f"{failure}: {error}. Set TMPDIR to a folder with room to write in.") from None
 
 
 def _console_of_failure(folder: Path, complaint: str) -> list[str]:
-    """What the first chain that did not finish printed. cmdstanpy's own summary leaves out why a start was refused."""
+    """Return what the first chain that failed printed. cmdstanpy's `complaint` omits why a start was refused."""
     consoles = (path.read_text(errors="replace") for path in sorted(folder.glob("*stdout.txt")))
     lines = next((console for console in consoles if "Elapsed Time" not in console), "").splitlines()
     signals = re.findall(r"-(\d+)", "".join(re.findall(r"retcodes=\[.*?\]", complaint)))

@@ -1,7 +1,7 @@
-"""From a `Program` to an executable, through cmdstanpy; and from an object file to a library that one can load.
+"""Compiles a `Program` to an executable through cmdstanpy, and links an object file into a shared library.
 
-cmdstanpy takes no lock, writes beside the source, and does not notice a change of header or flags. So it compiles in a
-scratch folder, and the cache decides when.
+cmdstanpy takes no lock, writes beside the source, and does not notice a change of header or flags. So it is made to
+compile in a scratch folder, and our cache decides when.
 """
 
 import hashlib
@@ -41,7 +41,7 @@ const std::locale lawpal_earlier_locale = std::getenv("LAWPAL_ALL_DIGITS")
 
 
 def compiled(program: Program, toolchain: Toolchain) -> Path:
-    """The program's executable, from the cache if it is there."""
+    """Return the path of the program's executable, which is compiled unless the cache has it."""
     sources = {
         "lawpal.stan": program.code,
         "header.hpp": (program.header or "") + _ALL_DIGITS,
@@ -61,7 +61,7 @@ def compiled(program: Program, toolchain: Toolchain) -> Path:
 
 
 def linked(object_code: bytes, toolchain: Toolchain) -> Path:
-    """A shared library made of one object file, from the cache if it is there."""
+    """Return the path of a shared library made from one object file, which is linked unless the cache has it."""
 
     def build(destination: Path) -> None:
         with workspace() as work:
@@ -75,7 +75,7 @@ def linked(object_code: bytes, toolchain: Toolchain) -> Path:
 
 
 def make_accepts(path: Path) -> bool:
-    """Whether a path is free of spaces, and of everything else that make or its shell would interpret."""
+    """Return whether a path is free of spaces, and of everything else that make or its shell would interpret."""
     return re.fullmatch(r"([A-Za-z]:)?[\w/.+@-]+", path.as_posix()) is not None
 
 
@@ -87,6 +87,7 @@ def _folder_that_make_accepts(toolchain: Toolchain) -> Path:
 
 
 def _compile(work: Workspace, toolchain: Toolchain) -> str:
+    """Compile the sources in the workspace, and return the path of the executable."""
     options = {"TMPDIR": work.folder.as_posix()}  # for the compiler's own scratch files
     if sys.platform == "linux":
         options["LDLIBS_OS"] = "-ldl"  # Before glibc 2.34, `dlopen` has a library of its own.
@@ -109,7 +110,7 @@ def _compile(work: Workspace, toolchain: Toolchain) -> str:
 
 
 def _failure(tool: str, error: CommandError) -> EngineError:
-    """With the first few errors, out of what can be thousands of lines about templates."""
+    """Return the error for a failed tool. It quotes the first few errors, out of what can be thousands of lines."""
     errors = [line[:400] for line in error.output if re.search(r"\berror\b:|undefined reference", line)]
     gist = "\n".join(list(dict.fromkeys(errors))[:5]) or error.ending()
     advice = f"`lawpal doctor` checks the set-up; {option('engine', 'embedded')} needs no compiler."

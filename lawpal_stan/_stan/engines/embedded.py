@@ -31,6 +31,8 @@ _BUILDING = threading.Lock()
 
 
 class Embedded:
+    """The `Engine` that interprets programs with stanli, and so needs no C++ compiler."""
+
     name = "embedded"
     version = version("stanli")
 
@@ -41,9 +43,9 @@ class Embedded:
 
 
 def log_density(program: Program, data: Values) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-    """The log density, Jacobian included, and its gradient, as a function of the unconstrained parameters.
+    """Return a function from the unconstrained parameters to the log density, Jacobian included, and its gradient.
 
-    Where Stan rejects the point, the value is −∞ and the gradient is NaN. Keep each such function to one thread.
+    Where Stan rejects the point, the value is −∞ and the gradient is NaN. Call each such function from one thread only.
     """
     model = Embedded().prepare(program).bind(data)
 
@@ -57,12 +59,13 @@ def log_density(program: Program, data: Values) -> Callable[[np.ndarray], tuple[
 
 
 class Interpreted:
-    """A program translated into the form that stanli interprets."""
+    """A Stan program in the form that stanli interprets, which is a `Runnable`."""
 
     def __init__(self, translation: str) -> None:
         self._translation = translation
 
     def bind(self, data: Values) -> stanli.Model:
+        """Return stanli's model of this program with these data."""
         with _reported("Stan could not set up the program with these data"), _BUILDING, warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # Notes on its own speed, which a user cannot act on.
             return stanli.Model(mir=self._translation, data=to_json(data))
@@ -119,16 +122,19 @@ class Interpreted:
 
 @lru_cache(maxsize=32)
 def _translate(code: str, included_files: tuple[tuple[str, str], ...]) -> str:
-    """The included files are an argument so that editing one misses the cache."""
+    """Translate a program for stanli.
+
+    `included_files` is part of the cache's key, so that an edit to one is noticed.
+    """
     with _reported("The Stan program does not compile"), _BUILDING:
         return stanli.stan_to_mir(code, include_paths=[stan_include_path()] if included_files else None)
 
 
 def _sampler_reporting_to(counter: IterationCounter) -> Callable[..., Any]:
-    """`stanli.Model.sample`, with its two printing functions replaced.
+    """Return a copy of `stanli.Model.sample` that reports its progress to `counter`, and prints nothing.
 
-    stanli reports progress only by printing. Capturing standard output, or patching its module, would reach into other
-    threads, so this is a private copy of the method that sees other globals.
+    stanli reports progress only by printing. Capturing standard output, or patching its module, would affect other
+    threads. So the copy has its own globals, in which the two printing functions are replaced.
     """
     original = stanli.Model.sample
     replaced = {
@@ -142,6 +148,7 @@ def _sampler_reporting_to(counter: IterationCounter) -> Callable[..., Any]:
 
 @contextmanager
 def _reported(failure: str) -> Iterator[None]:
+    """Turn an error of stanli's inside the `with` into an `EngineError` whose message starts with `failure`."""
     try:
         yield
     except (RuntimeError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""What every engine takes and gives."""
+"""The interface that both engines have: an `Engine` prepares a `Runnable`, which gives `Samples`."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +16,7 @@ Values = Mapping[str, Any]
 """Stan variables by name: numbers, or anything that NumPy takes as an array."""
 
 _METRICS = ("diag", "dense", "unit")
+# Ends a timing whose clock never advances.
 _MOST_REPEATS = 2**22
 
 
@@ -66,7 +67,7 @@ class NutsSettings:
 class Samples:
     """The draws after warm-up, and the sampler's statistics under ArviZ's names, each on (chain, draw, ...).
 
-    All variables are floats. One without elements is left out.
+    All variables are floats. A variable that has no elements is left out.
     """
 
     variables: dict[str, np.ndarray]
@@ -103,13 +104,13 @@ class Engine(Protocol):
 
 
 def to_json(values: Values) -> str:
-    """Values in Stan's JSON format, with every digit."""
+    """Return the values in Stan's JSON format, with every digit."""
     arrays = {name: np.asarray(value) for name, value in values.items()}
     return json.dumps({name: (a.astype(int) if a.dtype == bool else a).tolist() for name, a in arrays.items()})
 
 
 def sampler_stats(column: Callable[[str], np.ndarray], max_depth: int) -> dict[str, np.ndarray]:
-    """Stan's sampler columns under the names and types that ArviZ looks for."""
+    """Return the sampler's statistics under ArviZ's names and types. `column` gets one by Stan's name for it."""
     return {
         "lp": column("lp__"),
         "acceptance_rate": column("accept_stat__"),
@@ -137,7 +138,10 @@ class IterationCounter:
 
 
 def seconds_per_repeat(seconds: Callable[[int], float], *, enough: float = 0.25) -> float:
-    """The cost of one repeat, net of set-up, from a function that gives the cost of so many repeats."""
+    """Return the time for one repeat, without the set-up. `seconds(n)` must time the set-up and n repeats.
+
+    The repeats are increased until they take `enough` seconds, so that the clock's resolution matters little.
+    """
     set_up, repeats = seconds(1), 4
     while (spent := seconds(1 + repeats) - set_up) < enough and repeats < _MOST_REPEATS:
         repeats *= 4

@@ -1,7 +1,8 @@
-"""Running other programs so that none outlives us.
+"""Runs other programs in such a way that none outlives this process.
 
 Signal handlers cannot promise that: only the main thread may have them, and SIGKILL runs none. So programs run in a
-workspace, whose watchdog stops them and removes the scratch folder if we die before we have done so ourselves.
+workspace, which has a watchdog process. If this process dies without clearing up, the watchdog stops the programs and
+removes the scratch folder.
 """
 
 import os
@@ -19,7 +20,7 @@ from lawpal_stan.errors import EngineError
 
 Command = Sequence[str | Path]
 
-# Under someone's `make`, these would pass that make's options on to CmdStan's.
+#: If we are ourselves run by `make`, these variables would pass its options on to the `make` that builds CmdStan.
 MAKE_OPTIONS = ("MAKEFLAGS", "MFLAGS", "MAKELEVEL")
 
 
@@ -30,6 +31,7 @@ class CommandError(Exception):
         self.output = [line for line in output if line.strip()]
 
     def ending(self, lines: int = 8) -> str:
+        """Return the last lines that the program printed."""
         return "\n".join(self.output[-lines:])
 
 
@@ -63,13 +65,13 @@ class Workspace:
         return process
 
     def stop(self) -> None:
-        """Kill all that was started here, and all that names the folder in its arguments."""
+        """Kill every process that was started here, and every process that names the folder in its arguments."""
         watchdog.stop_processes(str(self.folder))
 
 
 @contextmanager
 def workspace(parent: Path | None = None) -> Iterator[Workspace]:
-    """A new `Workspace`, in `parent` or among the temporary files. Its programs and its folder go when it is left."""
+    """Give a new `Workspace`, in `parent` or among the temporary files. Leaving it ends its programs and removes it."""
     try:
         folder = Path(parent or tempfile.gettempdir()).absolute() / f"lawpal-{uuid.uuid4().hex[:16]}"
         folder.mkdir(mode=0o700)
@@ -87,20 +89,25 @@ def workspace(parent: Path | None = None) -> Iterator[Workspace]:
 
 
 def _start_watchdog(folder: Path) -> subprocess.Popen[bytes]:
-    """The folder is not an argument, and the marks are dropped, so that no workspace takes it for one of its own."""
+    """Start the process that clears up the folder if this one dies.
+
+    It gets the folder in a variable and not as an argument, and inherits no workspace's mark. Otherwise it would count
+    as one of a workspace's processes, and be killed with them.
+    """
     variables = {"LAWPAL_WATCHED": str(folder), "LAWPAL_IMPORT_PATH": os.pathsep.join(sys.path), watchdog.MARK: ""}
     streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     return _start_detached([sys.executable, "-I", "-S", watchdog.__file__], env=os.environ | variables, **streams)
 
 
 def _start_detached(command: Command, **options: Any) -> subprocess.Popen[bytes]:
-    """Out of the reach of Ctrl-C, which is for us to act on."""
+    """Start a command in a process group of its own, so that Ctrl-C reaches only us, and we decide how to stop it."""
     if sys.platform == "win32":
         return subprocess.Popen(command, creationflags=subprocess.CREATE_NEW_PROCESS_GROUP, **options)
     return subprocess.Popen(command, start_new_session=True, **options)
 
 
 def _finish(process: subprocess.Popen[bytes]) -> None:
+    """Kill a process if it is still running, wait for it, and close its pipes."""
     process.kill()
     process.wait()
     for stream in filter(None, (process.stdin, process.stdout)):

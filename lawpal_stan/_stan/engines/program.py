@@ -10,11 +10,11 @@ _INCLUDE = re.compile(r"""^\s*#include\s+["<]?([^\s">]+)""", re.MULTILINE)
 
 @dataclass(frozen=True)
 class Program:
-    """Stan text, which may `#include` files of `stan_include_path()`, and C++ for the functions it only declares.
+    """The text of a Stan program, and C++ for any functions that it only declares.
 
-    `header` is CmdStan's `user_header`, and defines those functions in `namespace lawpal_model_namespace`. It is
-    compiled with CmdStan's own flags: any others would forfeit the precompiled Stan headers, and would change Eigen's
-    alignment under the feet of CmdStan's main program.
+    `code` may `#include` files of `stan_include_path()`. `header` is CmdStan's `user_header`, and defines its functions
+    in `namespace lawpal_model_namespace`. It is compiled with CmdStan's own flags. Any others would forfeit the
+    precompiled Stan headers, and could give Eigen a different alignment from that in CmdStan's main program.
     """
 
     code: str
@@ -22,7 +22,7 @@ class Program:
     title: str = field(default="the model", compare=False)  # for the message that it is being compiled
 
     def included_files(self) -> dict[str, str]:
-        """The text of each library file that the program includes, directly or not, by name."""
+        """Return the text of each library file that the program includes, directly or not, by its name."""
         files: dict[str, str] = {}
         pending = _INCLUDE.findall(self.code)
         while pending:

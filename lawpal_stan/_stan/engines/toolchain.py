@@ -1,4 +1,4 @@
-"""Finding CmdStan, and learning how it would compile a program on this machine."""
+"""Finds CmdStan, and learns how it would compile a program on this machine."""
 
 import os
 import platform
@@ -27,7 +27,7 @@ _MAKE_VARIABLES = ("CMDSTAN_VERSION", "CXX", "COMPILE.cpp", "CXXFLAGS_PROGRAM", 
 
 @dataclass(frozen=True)
 class Toolchain:
-    """A usable CmdStan. Every field bears on the executables that it makes, so all are in the cache's key."""
+    """A usable CmdStan and its compiler. Every field affects the executables, so all are in the cache's key."""
 
     folder: Path
     version: str
@@ -38,7 +38,7 @@ class Toolchain:
 
 
 def make_program() -> str:
-    """The same as cmdstanpy's."""
+    """Return the name of the `make` to run, which is the one that cmdstanpy would choose."""
     return os.environ.get("MAKE") or ("mingw32-make" if sys.platform == "win32" else "make")
 
 
@@ -47,9 +47,10 @@ def executable_name(stem: str) -> str:
 
 
 def find_toolchain() -> Toolchain:
-    """The CmdStan that `CMDSTAN` names, or else the newest in `~/.cmdstan`. Raises `EngineError` if none is usable.
+    """Return the CmdStan that `CMDSTAN` names, or else the newest usable one in `~/.cmdstan`.
 
-    Those are cmdstanpy's places too, but it would take the newest even if that is only half built.
+    cmdstanpy looks in the same places, but would take the newest even if it is only half built. Raises `EngineError` if
+    none is usable.
     """
     if not (named := os.environ.get("CMDSTAN")):
         return newest_toolchain(user_path(DEFAULT_HOME))
@@ -62,9 +63,9 @@ def find_toolchain() -> Toolchain:
 
 
 def newest_toolchain(home: Path) -> Toolchain:
-    """The newest usable release inside `home`. Raises `EngineError` if there is none."""
+    """Return the newest usable release inside `home`. Raises `EngineError` if there is none."""
     complaints, releases = [], home.glob("cmdstan-*/") if os.access(home, os.R_OK) else ()
-    for release in sorted(releases, key=lambda path: _numbers(path.name), reverse=True):
+    for release in sorted(releases, key=lambda path: _version_numbers(path.name), reverse=True):
         try:
             return inspect_toolchain(release)
         except EngineError as error:
@@ -72,13 +73,13 @@ def newest_toolchain(home: Path) -> Toolchain:
     raise complaints[0] if complaints else EngineError("CmdStan is not installed. Run `lawpal install-cmdstan`.")
 
 
-def _numbers(version: str) -> tuple[int, ...]:
+def _version_numbers(version: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", version)))
 
 
 @lru_cache
 def inspect_toolchain(folder: Path) -> Toolchain:
-    """The CmdStan in `folder`. Raises `EngineError` if it is not usable."""
+    """Return the CmdStan in `folder`. Raises `EngineError` if it is not usable."""
     if not os.access(folder / "bin" / executable_name("stanc"), os.X_OK) or (folder / UNFINISHED).exists():
         raise EngineError(f"CmdStan in {folder} is not fully built. Run `lawpal install-cmdstan`.")
     try:
@@ -89,24 +90,24 @@ def inspect_toolchain(folder: Path) -> Toolchain:
     except CommandError as error:
         raise EngineError(f"CmdStan in {folder} cannot compile. {error.ending(2)} {INSTALL_BUILD_TOOLS}") from None
     version = settings["CMDSTAN_VERSION"]
-    if _numbers(version) < _OLDEST_CMDSTAN:
+    if _version_numbers(version) < _OLDEST_CMDSTAN:
         raise EngineError(f"CmdStan {version} in {folder} is older than 2.27. Run `lawpal install-cmdstan`.")
     return Toolchain(folder, version, compiler, compiler_version, tuple(settings.values()), _processor())
 
 
 def _make_variables(work: Workspace, folder: Path) -> dict[str, str]:
-    """Only make knows what the makefiles, make/local and the environment add up to."""
+    """Ask make for CmdStan's settings, since they come from several makefiles and from the environment."""
     lines = work.run([make_program(), "--silent", *(f"print-{name}" for name in _MAKE_VARIABLES)], cwd=folder)
     printed = {name.strip(): value.strip() for name, _, value in (line.partition("=") for line in lines)}
     return {name: printed.get(name, "") for name in _MAKE_VARIABLES}
 
 
 def _processor() -> str:
-    """The system, the processor's model and its instruction sets: what decides whether an executable runs here."""
+    """Describe the system, the processor and its instruction sets, which decide whether an executable runs here."""
     parts = [platform.system(), platform.machine(), *platform.libc_ver()]
     try:
         first_core = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
         parts += [line for line in first_core if line.startswith(("model", "flags", "CPU part", "Features"))]
     except OSError:
-        parts += [platform.processor(), platform.node()]  # With no list of instructions, trust no other machine.
+        parts += [platform.processor(), platform.node()]  # The instructions are unknown, so name this machine.
     return " ".join(parts)

@@ -1,11 +1,11 @@
-"""Stopping the processes that belong to a scratch folder, on any system.
+"""Stops the processes that belong to a scratch folder, on any operating system.
 
-Process groups would do it on Linux and macOS, but Windows has none, and cmdstanpy starts its programs in ours. So a
-process belongs to a folder if it carries the folder's random name: in an argument, as cmdstanpy's do, or in the
-variable `MARK`, which is inherited even by an orphan.
+Process groups would do that on Linux and macOS, but Windows has none, and cmdstanpy starts its programs in our own
+group. So a process belongs to a folder if it carries the folder's random name: in an argument, as cmdstanpy's programs
+do, or in the environment variable `MARK`, which it keeps even if its parent has died.
 
-Run as a script, this waits until its input closes, which happens however its parent ends, and then clears up. It starts
-in milliseconds because it imports nothing until then.
+Run as a script, this is the watchdog. It waits until its input closes, which happens however its parent ends, and then
+clears up. It starts in milliseconds, because it puts off its slow imports until then.
 """
 
 import os
@@ -37,7 +37,7 @@ def stop_processes(folder: str) -> None:
 
 
 def remove_folder(folder: str) -> None:
-    """Windows keeps a file for a moment after the process that had it open has died."""
+    """Remove a folder. Try again after a pause, as Windows holds a file for a moment after its process has died."""
     import shutil
 
     for pause in (0, 0.1, 1):

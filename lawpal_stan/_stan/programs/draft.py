@@ -1,4 +1,4 @@
-"""A Stan program while it is being written. Each datum is declared together with the way to get its value."""
+"""A Stan program while it is being written."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,16 +9,18 @@ from lawpal_stan._problem.problem import Problem
 from lawpal_stan._stan.programs.lines import Lines
 from lawpal_stan._stan.programs.names import Names
 
-# No name of the user's is spelled as one of these. A change here would rename data that saved programs read.
+# The program's own variables. A name of the user's that equals one of these is respelled, so a change to this list
+# would rename data that saved programs read.
 _RESERVED = """
     n k n_steps n_strata n_pairs state covariance change competes slope chance noise expected seen with_count counted
     gain at everyone pair_index free n_free theta bounds
 """
+# Stan functions whose names are taken only in a program that calls them.
 _RESERVED_IF_CALLED = {"floor", "erf", "lgamma"}
 
 
 class Locals(NamedTuple):
-    """The filter's other variables, which give way to the user's names."""
+    """The names of the filter's other variables. If the user has taken one, it is the filter's that is respelled."""
 
     probability: str
     jacobian_state: str
@@ -33,6 +35,12 @@ class Locals(NamedTuple):
 
 
 class Draft:
+    """The blocks of an unfinished Stan program, to which the writers add lines in any order.
+
+    `name` gives out identifiers. Each item of data is declared together with a function that gets its value from a
+    `Problem`, and `getters` keeps those, so the declarations and the data cannot disagree.
+    """
+
     def __init__(self, system: System) -> None:
         self.system, self.model = system, system.model
         called = {node.op for node in walk(system.trees)} & _RESERVED_IF_CALLED
@@ -56,20 +64,25 @@ class Draft:
         self.each = "vector[n_strata]" if self.model.strata else "real"
 
     def datum(self, kind: str, identifier: str, getter: Callable[[Problem], Any], comment: str = "") -> str:
-        """Declare a datum, unless that has been done."""
+        """Declare an item of data whose Stan type is `kind`, unless it is declared already. Return its identifier."""
         if identifier not in self.getters:
             self.getters[identifier] = getter
-            self.data.add(f"{kind} {identifier};{f'  // {comment}' if comment else ''}")
+            declaration = f"{kind} {identifier};"
+            self.data.add(f"{declaration}  // {comment}" if comment else declaration)
         return identifier
 
     def include(self, file: str) -> None:
+        """Include a file of the Stan library, unless it is included already."""
         if (line := f"#include {file}") not in self.functions:
             self.functions.add(line)
 
     def code(self) -> str:
+        """Return the text of the whole program."""
         model = Lines()
         model.section(self.priors)
-        model.section(self.before)
+        if self.before:
+            model.paragraph("Quantities that do not depend on the state, and so are computed once.")
+            model.add(*self.before)
         if self.is_by_unit:
             model.paragraph("Nothing couples the strata, so each is filtered alone.")
         with model.block("for (k in 1:n_strata)" if self.is_by_unit else None):

@@ -1,7 +1,4 @@
-"""The `moments` filter for coupled strata, with the covariance of every pair of states.
-
-Each state, move or noise takes one row for each stratum, and those rows lie together.
-"""
+"""Writes the `moments` filter for coupled strata, with the covariance between all states of all strata."""
 
 from collections import defaultdict
 
@@ -11,18 +8,24 @@ from lawpal_stan._stan.programs.moments import MomentsWriter
 
 
 class FullCovarianceWriter(MomentsWriter):
+    """A `MomentsWriter` whose state vector holds all strata at once.
+
+    Each state, move or noise takes one row for each stratum, and those rows lie together. The program finds them in its
+    table `at`.
+    """
+
     def _size(self, count: int) -> str:
         return "n_strata" if count == 1 else f"{count} * n_strata"
 
     def _at(self, index: int, stratum: str = "") -> str:
-        return f"at[{index + 1}{stratum and ', ' + stratum}]"
+        return f"at[{index + 1}, {stratum}]" if stratum else f"at[{index + 1}]"
 
     def _span(self, first: int, last: int) -> str:
         return self._at(first) if first == last else f"{self._at(first, '1')}:{self._at(last, 'n_strata')}"
 
     def _write_tables(self) -> None:
         lines, most = self._draft.transformed_data, max(self._n_states, self._n_moves, len(self._system.noises))
-        lines.add(f"array[{most}, n_strata] int at;  // the rows of each state or move")
+        lines.add(f"array[{most}, n_strata] int at;  // at[n, k] is the row of the nth state or move in stratum k")
         with lines.block(f"for (n in 1:{most})"), lines.block("for (k in 1:n_strata)"):
             lines.add("at[n, k] = (n - 1) * n_strata + k;")
         super()._write_tables()
@@ -40,28 +43,36 @@ class FullCovarianceWriter(MomentsWriter):
         loop.add(f"state[{at}] = rep_vector(0, n_strata);", f"covariance = lawpal_forget(covariance, {at});")
 
     def _write_move_jacobian(self) -> None:
-        """A block is diagonal, unless a move depends on the state through a sum over strata."""
+        """Write the Jacobian in blocks, with a block over the strata for each move and state.
+
+        A move's direct dependence on a state is diagonal. Dependence through a sum over strata fills the block.
+        """
         draft, system, terms = self._draft, self._system, self._terms
+        # For each move and state, the terms that add up to the block: their text, and whether they are constant.
         blocks: dict[tuple[int, int], list[tuple[str, bool]]] = defaultdict(list)
         for entry in self._step.move_jacobian:
-            if (number := entry.column - self._n_states) < 0:
+            if entry.column < self._n_states:
                 constant = terms.is_constant(entry.value)
                 diagonal = f"diag_matrix({terms.value(entry.value, in_loop=not constant)})"
                 blocks[entry.row, entry.column].append((diagonal, constant))
-            for term in (term for term in system.sum_jacobian if term.row == number):
-                weights = terms.inputs.matrix(system.sums[number].matrix)
-                scaled = f"diag_post_multiply({weights}, {terms.value(term.value)})"
-                blocks[entry.row, term.column].append(
-                    (f"diag_pre_multiply({terms.value(entry.value)}, {scaled})", False)
-                )
+                continue
+            sum_index = entry.column - self._n_states
+            for by_state in (each for each in system.sum_jacobian if each.row == sum_index):
+                weights = terms.inputs.matrix(system.sums[sum_index].matrix)
+                sum_by_state = f"diag_post_multiply({weights}, {terms.value(by_state.value)})"
+                move_by_state = f"diag_pre_multiply({terms.value(entry.value)}, {sum_by_state})"
+                blocks[entry.row, by_state.column].append((move_by_state, False))
         for (row, column), parts in blocks.items():
             place = f"{self._local.jacobian_state}[{self._at(row)}, {self._at(column)}]"
             lines = draft.start if all(constant for _, constant in parts) else draft.loop
             value = " + ".join(text for text, _ in parts)
-            lines.add(f"{place} = {value};  // {self._move_names[row]} by {self._names[column]}")
+            lines.add(f"{place} = {value};  // derivative of {self._move_names[row]} by {self._names[column]}")
 
     def _write_noise_entry(self, entry: Entry, columns: str = "", pattern: str = "{}") -> None:
-        """All strata take a shared noise from the first stratum's column."""
+        """Write the derivative of a move by a noise.
+
+        A shared noise is one draw, which has the first stratum's column.
+        """
         if self._system.noises[entry.column].shared:
             super()._write_noise_entry(entry, columns=self._at(entry.column, "1"))
         else:
@@ -71,7 +82,7 @@ class FullCovarianceWriter(MomentsWriter):
         super()._write_prediction()
         loop, transfers = self._draft.loop, self._system.transfers
         if transfers:
-            loop.paragraph("Those in transit arrive.")
+            loop.paragraph("People who are moving between strata arrive.")
         for transfer in transfers:
             matrix = self._terms.inputs.matrix(transfer.matrix)
             arguments = f"state, {self._at(transfer.source)}, {self._at(transfer.target)}, {matrix}"

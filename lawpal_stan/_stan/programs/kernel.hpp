@@ -1,4 +1,5 @@
-// Loads a model's kernel, and hands it to Stan as one function that leaves one node on the tape.
+// Loads a model's kernel, which is its log-likelihood and gradient in machine code, and gives it to Stan as one
+// function. The gradient is ready-made, so Stan's automatic differentiation records a single operation.
 
 #include <stan/model/model_header.hpp>
 
@@ -28,7 +29,7 @@ namespace lawpal {
 // Returns one part of the log-likelihood, and adds that part's gradient to `gradient`.
 using Kernel = double (*)(const double* theta, const double* known, double* gradient, double* work, std::int64_t part);
 
-// The known numbers are mapped and not read, so that all chains share one copy.
+// The file of known numbers, which holds the data, is mapped into memory, so that all chains share one copy.
 #ifdef _WIN32
 
 inline std::wstring widened(const std::string& path) {
@@ -85,7 +86,7 @@ class Likelihood {
   // Where the value or its gradient is not finite, they are minus infinity and zero.
   double operator()(const Eigen::VectorXd& theta, Eigen::VectorXd& gradient) {
     values_.setZero(n_chunks_);
-    gradients_.setZero(theta.size() + 8, n_chunks_);  // The gap keeps two threads off one line of the cache.
+    gradients_.setZero(theta.size() + 8, n_chunks_);  // 8 spare rows keep threads off each other's cache lines.
     run_chunks(theta.data());
     double value = 0;
     gradient.setZero(theta.size());
@@ -99,7 +100,8 @@ class Likelihood {
   }
 
  private:
-  // Starting a thread takes tens of microseconds, so the first call is timed to see if more would pay.
+  // Starting a thread takes tens of microseconds. So the first call runs on one thread and is timed, and later calls
+  // use one more thread for each 300 microseconds that it took.
   void run_chunks(const double* theta) {
     using Clock = std::chrono::steady_clock;
     const auto began = n_threads_ ? Clock::time_point() : Clock::now();
@@ -116,6 +118,7 @@ class Likelihood {
     }
   }
 
+  // Computes chunks until none is left. The kernel's work space is aligned to 64 bytes.
   void take_chunks(const double* theta, std::atomic<int>& next, std::vector<double>& space) {
     double* work = reinterpret_cast<double*>((reinterpret_cast<std::uintptr_t>(space.data()) + 63) / 64 * 64);
     for (std::int64_t chunk = next++; chunk < n_chunks_; chunk = next++) {

@@ -1,8 +1,4 @@
-"""A step of a system, linearised at the mean of the state with each noise at its own mean.
-
-The change in a real state counts as one more move, which has no multinomial variance. So one table of changes and one
-Jacobian serve every state.
-"""
+"""Linearises one step of a system, for the writers of the `moments` filter."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -12,6 +8,12 @@ from lawpal_stan._description.system import Entry, System, jacobian
 
 
 class LinearStep:
+    """The expected moves of a step and their derivatives, at the mean of the state and with each noise at its mean.
+
+    The change in a real state counts as one more move, which has no multinomial variance. So one table of changes and
+    one Jacobian serve every state.
+    """
+
     def __init__(self, system: System) -> None:
         self._system = system
         self.probabilities = [system.without_noise(move.probability) for move in system.moves]
@@ -28,7 +30,7 @@ class LinearStep:
 
     @cached_property
     def change(self) -> list[list[int]]:
-        """(state, move): what one unit of a move adds to a state."""
+        """What one unit of each move adds to each state, on (state, move)."""
         return [
             [(at in move.targets) - (at == move.source) for move in self._system.moves]
             + [int(at == real) for real in self.updates]
@@ -37,7 +39,10 @@ class LinearStep:
 
     @cached_property
     def competes(self) -> list[list[int]] | None:
-        """(move, move): whether two moves draw on the same people. None if each has a source to itself."""
+        """Whether two moves take people from the same state, on (move, move).
+
+        It is None if every move has a source of its own, so that the moves are independent binomials.
+        """
         sources = [move.source for move in self._system.moves]
         if len(set(sources) - {None}) == len(sources):
             return None
@@ -46,7 +51,7 @@ class LinearStep:
 
     @property
     def trees(self) -> list[Expr]:
-        """All that a program computes."""
+        """Every expression that the program computes."""
         system = self._system
         entries: list[Entry] = [*self.move_jacobian, *self.noise_jacobian, *system.sum_jacobian]
         gradients = [value for stream in system.streams for value in system.signal_gradient(stream).values()]

@@ -1,15 +1,15 @@
-"""Stan text, indented and wrapped."""
+"""Lays out Stan text: indents its blocks, and wraps its long statements."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 _WIDTH = 120
-# Where a line may break, best first, and how much of that text stays on the first line.
+# The places where a line may break, best first, each with how many of its characters stay on the first line.
 _BREAKS = ((", ", 1), (" + ", 0), (" - ", 0), (" * ", 0), (" .* ", 0), (" / ", 0), (" ./ ", 0))
 
 
 class Lines(list[str]):
-    """Statements, indented as blocks open and close."""
+    """A list of lines of Stan, which are indented as blocks open and close."""
 
     _depth = 0
 
@@ -17,15 +17,18 @@ class Lines(list[str]):
         self.extend("  " * self._depth + line if line else "" for line in lines)
 
     def section(self, lines: Sequence[str]) -> None:
-        """Add lines, set off from those before them."""
-        self.add(*([""] if lines and self and not self[-1].endswith("{") else []), *lines)
+        """Add lines, after a blank one unless they are the first in their block."""
+        if lines and self and not self[-1].endswith("{"):
+            self.add("")
+        self.add(*lines)
 
     def paragraph(self, comment: str) -> None:
+        """Start a new section with a comment."""
         self.section([f"// {comment}"])
 
     @contextmanager
     def block(self, opening: str | None) -> Iterator[None]:
-        """Braces around what is added meanwhile, unless `opening` is None."""
+        """Put braces around the lines that are added inside the `with`. If `opening` is None, there are no braces."""
         if opening is None:
             yield
             return
@@ -40,22 +43,31 @@ class Lines(list[str]):
 
 
 def _wrapped(line: str) -> Iterator[str]:
-    """A long statement in pieces, each broken in as few brackets as can be. Its comment then goes first."""
+    """Yield a line in pieces that fit the width. The comment of a line that is too long goes above it."""
     code, mark, comment = line.partition("//")
     indent = code[: len(code) - len(code.lstrip())]
     if len(line) > _WIDTH and mark and code.strip():
         yield indent + mark + comment
         code, mark, comment = code.rstrip(), "", ""
-    while len(code) > _WIDTH:
-        places = [
-            (sum(map(code[:at].count, "([")) - sum(map(code[:at].count, ")]")), rank, -(at + kept))
-            for rank, (text, kept) in enumerate(_BREAKS)
-            for at in range(_WIDTH // 2, _WIDTH)
-            if code.startswith(text, at)
-        ]
-        if not places:
-            break
-        cut = -min(places)[-1]
+    while len(code) > _WIDTH and (cut := _best_break(code)):
         yield code[:cut]
         code = f"{indent}    {code[cut:].lstrip()}"
     yield code + mark + comment
+
+
+def _best_break(code: str) -> int | None:
+    """Return where to break a statement, in the second half of the line, or None if there is no place.
+
+    The best place is inside the fewest brackets, then of the best kind in `_BREAKS`, and then furthest to the right.
+    """
+    preferences = {
+        at + kept: (_open_brackets(code[:at]), rank, -at)
+        for rank, (text, kept) in enumerate(_BREAKS)
+        for at in range(_WIDTH // 2, _WIDTH)
+        if code.startswith(text, at)
+    }
+    return min(preferences, key=lambda cut: preferences[cut], default=None)
+
+
+def _open_brackets(code: str) -> int:
+    return code.count("(") + code.count("[") - code.count(")") - code.count("]")

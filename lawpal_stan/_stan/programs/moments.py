@@ -1,7 +1,8 @@
-"""The `moments` filter for one population, or for each unit of a panel in turn.
+"""Writes the `moments` filter for one population, or for each of several uncoupled strata in turn.
 
-The state is one vector, and only the derivatives that are not zero are written. The products themselves are dense.
-Both engines pay by the operation, so a few small matrix products cost less than the many scalar ones that they replace.
+The state is one vector, and only the derivatives that are not zero are written. The matrix products are dense all the
+same: on both engines the cost is in the number of Stan operations, so a few small matrix products are cheaper than the
+many scalar ones that they replace.
 """
 
 import itertools
@@ -11,12 +12,24 @@ from lawpal_stan._description.expressions import ONE, Expr, symbol
 from lawpal_stan._description.system import POPULATION, Entry, StreamModel
 from lawpal_stan._stan.programs.draft import Draft
 from lawpal_stan._stan.programs.linear_step import LinearStep
-from lawpal_stan._stan.programs.streams import Observation, opens, refuse_overfull_start
+from lawpal_stan._stan.programs.streams import (
+    EMPTYING_COMMENT,
+    Observation,
+    declare_opens,
+    refuse_overfull_start,
+    scoring_comment,
+)
 from lawpal_stan._stan.programs.terms import Terms
+
+PREDICTION_COMMENT = "Predict: advance the mean and covariance of the state by one step."
 
 
 class MomentsWriter:
-    """The writers for coupled strata change where things are kept, and add what passes between strata."""
+    """Adds the `moments` filter to a draft: its start, and for each step a prediction and a correction by each stream.
+
+    The writers for coupled strata are subclasses. They override the small methods that say where things are kept, and
+    add what passes between strata.
+    """
 
     #: The text for the means and the covariance that a prediction or an observation works on.
     _state, _covariance = "state", "covariance"
@@ -37,46 +50,50 @@ class MomentsWriter:
         self._write_tables()
         refuse_overfull_start(draft, self._terms)
         with self._terms.scope("k" if draft.is_by_unit else ""):
-            draft.start.paragraph("The start is a multinomial draw of the population.")
+            draft.start.paragraph("The mean and covariance of the state at the start, which is a multinomial draw.")
             self._write_start()
             self._declare_workspace()
             for stream in system.streams:
                 if stream.counter is not None:
-                    with draft.loop.block(f"if ({opens(draft, stream)}[n])"):
+                    with draft.loop.block(f"if ({declare_opens(draft, stream)}[n])"):
+                        draft.loop.add(EMPTYING_COMMENT)
                         self._write_emptying(stream.counter)
             self._write_prediction()
             for stream in system.streams:
-                draft.loop.paragraph(f"Score {draft.name(stream.name, stream)}, and correct all that varies with it.")
+                draft.loop.paragraph(scoring_comment(draft, stream))
                 self._write_observation(stream)
 
     # Where things are kept.
 
     def _size(self, count: int) -> str:
-        """The rows that some states, moves or noises take up."""
+        """Return the text for the number of rows that `count` states, moves or noises take up."""
         return str(count)
 
     def _at(self, index: int, stratum: str = "") -> str:
-        """The row of one of them."""
+        """Return the text for the row of a state, a move or a noise."""
         return str(index + 1)
 
     def _span(self, first: int, last: int) -> str:
+        """Return the text for the rows of the states from `first` to `last`, both included."""
         return f"{first + 1}:{last + 1}"
 
     def _mean_of(self, index: int, stratum: str = "") -> str:
+        """Return the text for the mean of a state."""
         return f"state[{self._at(index, stratum)}]"
 
     def _is_constant(self, tree: Expr) -> bool:
+        """Return whether an entry with this value can be set once, before the loop."""
         return self._terms.is_constant(tree)
 
     # The start.
 
     def _write_tables(self) -> None:
         lines = self._draft.transformed_data
-        lines.paragraph("What each move adds to each state.")
+        lines.paragraph("What one person's move adds to each state. The rows are states, and the columns are moves.")
         lines.add(*(f"//   column {at}: {name}" for at, name in enumerate(self._move_names, start=1)))
         self._write_table("change", self._step.change, self._names)
         if self._step.competes:
-            lines.paragraph("Which moves draw on the same people.")
+            lines.paragraph("1 where two moves take people from the same state, so that they compete.")
             self._write_table("competes", self._step.competes, self._move_names)
 
     def _write_table(self, name: str, rows: list[list[int]], labels: Sequence[str]) -> None:
@@ -88,15 +105,21 @@ class MomentsWriter:
         lines.add(f"]{closing};")
 
     def _around_table(self) -> tuple[str, str]:
+        """Return the text that goes before and after a table, to adapt it to the strata."""
         return "", ""
 
     def _write_start(self) -> None:
         size = self._size(self._n_states)
-        self._draft.start.add(f"vector[{size}] state{f' = rep_vector(0, {size})' if self._step.updates else ''};")
+        zeros = f" = rep_vector(0, {size})" if self._step.updates else ""
+        self._draft.start.add(f"vector[{size}] state{zeros};")
         self._write_initial_values(f"matrix[{size}, {size}] covariance")
 
     def _write_initial_values(self, covariance: str) -> None:
-        """The real states are still zero when the covariance is made, so they start with none."""
+        """Write the first means, and assign the first covariance to the text `covariance`.
+
+        The real states get their values last. They are still zero when the covariance is made, so they start with no
+        variance.
+        """
         start, lines = self._draft.start, {}
         for at, state in enumerate(self._system.states):
             value = self._terms.value(state.initial, in_loop=False)
@@ -106,6 +129,7 @@ class MomentsWriter:
         start.add(*(lines[at] for at in self._step.updates))
 
     def _shares_and_groups(self) -> str:
+        """Return the text for the last two arguments of `lawpal_multinomial_covariance`, at the start."""
         population = self._terms.value(symbol(POPULATION), in_loop=False)
         return f"{self._state} / {population}, rep_matrix(1, {self._n_states}, {self._n_states})"
 
@@ -113,9 +137,8 @@ class MomentsWriter:
 
     def _declare_workspace(self) -> None:
         start, local, moves = self._draft.start, self._local, self._size(self._n_moves)
-        start.paragraph(
-            "The probability of each move, its expected size, and the derivatives of that. Some never change."
-        )
+        start.paragraph("Each move's probability, the number expected to take it, and the derivatives of that number.")
+        start.add("// Entries that never change are set here, and the others in the loop.")
         zeros = f" = rep_vector(0, {moves})" if self._step.updates else ""
         start.add(f"vector[{moves}] {local.probability}{zeros};", f"vector[{moves}] expected{zeros};")
         start.add(zero_matrix(local.jacobian_state, moves, self._jacobian_columns()))
@@ -127,6 +150,7 @@ class MomentsWriter:
         return self._size(self._n_states)
 
     def _write_emptying(self, counter: int) -> None:
+        """Write the lines that set a counter, and its covariance with every state, to zero."""
         self._draft.loop.add(
             f"{self._mean_of(counter)} = 0;",
             f"{self._covariance}[{counter + 1}] = rep_row_vector(0, {self._n_states});",
@@ -134,16 +158,21 @@ class MomentsWriter:
         )
 
     def _write_prediction(self) -> None:
-        """An observation that reads the states by name must read them afresh, and in Stan no name can hide another."""
+        """Write one step of the mean and the covariance.
+
+        If an observation will read the states by name, it must declare those names again with their new values. Stan
+        does not let one name hide another, so the prediction then gets a block of its own.
+        """
         loop = self._draft.loop
-        loop.paragraph("Predict.")
-        if all(map(self._is_plain, self._system.streams)):
+        loop.paragraph(PREDICTION_COMMENT)
+        if all(map(self._is_plain_sum, self._system.streams)):
             self._write_moves()
             return
         with loop.block(""), self._terms.scope("k" if self._draft.is_by_unit else ""):
             self._write_moves()
 
     def _write_moves(self) -> None:
+        """Write the expected moves, their derivatives and their noise, and apply them to the mean and covariance."""
         loop, local, step = self._draft.loop, self._local, self._step
         for at, (probability, expected) in enumerate(zip(step.probabilities, step.expected, strict=True)):
             self._set(f"{local.probability}[{self._at(at)}]", probability)
@@ -159,17 +188,19 @@ class MomentsWriter:
         moves = self._size(self._n_moves)
         multinomial = f"lawpal_multinomial_covariance(expected, {local.probability}, competes)"
         binomial = f"diag_matrix(expected .* (1 - {local.probability}))"
-        loop.add(f"matrix[{moves}, {moves}] noise = {multinomial if step.competes else binomial};")
+        noise = multinomial if step.competes else binomial
+        loop.add(f"matrix[{moves}, {moves}] noise = {noise};  // the covariance of the moves")
         if self._system.noises:
             jacobian = local.jacobian_noise
             loop.add(f"noise += diag_post_multiply({jacobian}, {local.noise_variance}) * {jacobian}';")
         loop.add(*updates, f"{self._state} += change * expected;", f"{self._covariance} = {self._predicted()};")
 
     def _predicted(self) -> str:
+        """Return the text for the covariance after a step."""
         return f"lawpal_predict_covariance({self._covariance}, change, {self._local.jacobian_state}, noise)"
 
     def _set(self, place: str, tree: Expr, comment: str = "", pattern: str = "{}") -> None:
-        """Assign a tree's value, before the loop if it never changes."""
+        """Assign an expression, wrapped in `pattern`, to `place`. If it never changes, do so before the loop."""
         constant = self._is_constant(tree)
         line = f"{place} = {pattern.format(self._terms.value(tree, in_loop=not constant))};"
         (self._draft.start if constant else self._draft.loop).add(f"{line}  // {comment}" if comment else line)
@@ -177,32 +208,35 @@ class MomentsWriter:
     def _write_move_jacobian(self) -> None:
         for entry in self._step.move_jacobian:
             place = f"{self._local.jacobian_state}[{entry.row + 1}, {entry.column + 1}]"
-            self._set(place, entry.value, f"{self._move_names[entry.row]} by {self._names[entry.column]}")
+            self._set(place, entry.value, f"derivative of {self._move_names[entry.row]} by {self._names[entry.column]}")
 
     def _write_noise_entry(self, entry: Entry, columns: str = "", pattern: str = "{}") -> None:
         place = f"{self._local.jacobian_noise}[{self._at(entry.row)}, {columns or self._at(entry.column)}]"
         noise = self._draft.name(self._system.noises[entry.column].name)
-        self._set(place, entry.value, f"{self._move_names[entry.row]} by {noise}", pattern)
+        self._set(place, entry.value, f"derivative of {self._move_names[entry.row]} by {noise}", pattern)
 
     # The observations.
 
-    def _is_plain(self, stream: StreamModel) -> bool:
-        """Whether the signal is a sum of some of one stratum's states, and the arguments depend on none."""
+    def _is_plain_sum(self, stream: StreamModel) -> bool:
+        """Return whether the signal is just a sum of some states in one stratum, and the reporting depends on none."""
         gradient = self._system.signal_gradient(stream)
         return not stream.summed and bool(stream.counted) and gradient == dict.fromkeys(stream.counted, ONE)
 
     def _write_observation(self, stream: StreamModel) -> None:
         observation, signal = Observation(self._draft, self._terms, stream), self._local.signal
         with observation.where_present():
-            project = self._project_sum if self._is_plain(stream) else self._project
+            project = self._project_sum if self._is_plain_sum(stream) else self._project
             variance = observation.thinned(project(stream, observation))
-            if observation.completeness:
+            if observation.completeness:  # Whether each report has arrived yet is random, which adds variance.
                 variance += f" + (1 - {observation.completeness}) * {signal}"
             observation.score(signal, variance)
             self._write_correction(stream)
 
     def _project_sum(self, stream: StreamModel, observation: Observation) -> str:
-        """Declare the signal's mean and its covariance with the state, and give the text for its variance."""
+        """Declare the signal's mean and its covariance with the state, where the signal is a plain sum of states.
+
+        Return the text for the signal's variance.
+        """
         local, rows = self._local, [self._at(index, "k") for index in stream.counted]
         mean = " + ".join(self._mean_of(index, "k") for index in stream.counted)
         columns = " + ".join(f"col({self._covariance}, {row})" for row in rows)
@@ -213,7 +247,7 @@ class MomentsWriter:
         return " + ".join(f"{local.cross_covariance}[{row}]" for row in rows)
 
     def _project(self, stream: StreamModel, observation: Observation) -> str:
-        """The same for any signal, through its gradient."""
+        """Do as `_project_sum` does for any signal, which is linearised by its gradient."""
         loop, local, size = self._draft.loop, self._local, self._size(self._n_states)
         loop.add(f"vector[{size}] {local.gradient} = rep_vector(0, {size});")
         self._write_signal(stream, observation)
@@ -230,7 +264,7 @@ class MomentsWriter:
             draft.loop.add(f"{assignment} {observation.thinned(mean)};")
             for at, value in self._system.signal_gradient(stream).items():
                 place = f"{local.gradient}[{self._gradient_at(at, stream)}]"
-                draft.loop.add(f"{place} = {terms.value(value)};  // by {self._names[at]}")
+                draft.loop.add(f"{place} = {terms.value(value)};  // derivative by {self._names[at]}")
 
         if not stream.summed:
             write(f"real {local.signal} =")
@@ -243,19 +277,29 @@ class MomentsWriter:
         return self._at(index, "k")
 
     def _write_correction(self, stream: StreamModel, cross_covariance: str = "") -> None:
-        """All but the effects are kept positive."""
+        """Write the correction of the means and the covariance, given an observation.
+
+        Effects may go negative, but other states are kept positive by `lawpal_move`. So there is one statement for each
+        run of neighbouring states of the same sort.
+        """
         loop, update, c = self._draft.loop, self._local.update, cross_covariance or self._local.cross_covariance
-        runs = itertools.groupby(range(self._n_states), lambda at: bool(self._system.states[at].effect))
-        for is_effect, (*run,) in runs:
+        states = self._system.states
+        for is_effect, indices in itertools.groupby(range(self._n_states), lambda at: bool(states[at].effect)):
+            run = list(indices)
             span = self._at(run[0]) if is_effect and len(run) == 1 else self._span(run[0], run[-1])
             rows = "" if len(run) == self._n_states else f"[{span}]"
             state, change = self._means_in(rows), f"{update}[2] * {c}{rows}"
-            loop.add(f"{state} += {change};" if is_effect else f"{state} = lawpal_move({state}, {change});")
+            if is_effect:
+                loop.add(f"{state} += {change};")
+            else:
+                loop.add(f"{state} = lawpal_move({state}, {change});  // adds the change, but stays positive")
         loop.add(f"{self._covariance} -= ({update}[3] * {c}) * {c}';")
 
     def _means_in(self, rows: str) -> str:
+        """Return the text for the means in `rows`, which is an index in brackets, or empty for all."""
         return f"state{rows}"
 
 
 def zero_matrix(name: str, rows: str | int, columns: str | int) -> str:
+    """Return the declaration of a matrix of zeros."""
     return f"matrix[{rows}, {columns}] {name} = rep_matrix(0, {rows}, {columns});"

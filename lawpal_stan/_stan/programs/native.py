@@ -1,7 +1,8 @@
-"""The one Stan program that samples every model on CmdStan, so that no model waits for a compiler.
+"""Writes the one Stan program that samples every model on CmdStan, so that no model waits for a C++ compiler.
 
-It holds what all models share, each driven by data: the priors, and the transport map and the bounds, which
-`transport.hpp` computes. The log-likelihood is a model's kernel, which `kernel.hpp` loads from a shared library.
+The program holds what all models share, and its data say how a model uses each part. The priors are written in Stan.
+The transport map and the bounds are computed by `transport.hpp`. The log-likelihood is the model's *kernel*, its filter
+in machine code, which `kernel.hpp` loads from a shared library.
 """
 
 from collections.abc import Iterator
@@ -14,9 +15,11 @@ from lawpal_stan._description.priors import FAMILIES
 from lawpal_stan._problem.layout import Layout
 from lawpal_stan._stan.programs import transport
 
+#: The C++ that defines the functions which the program only declares.
 HEADER = "\n".join(Path(__file__).with_name(name).read_text("utf-8") for name in ("transport.hpp", "kernel.hpp"))
 
-# A uniform prior is its bounds, and a truncation changes only a constant.
+# For each family of prior, the names of the data that hold its arguments. A uniform prior needs only its bounds, and a
+# truncation changes only a constant, so neither needs a statement.
 _ARGUMENTS = {
     name: [f"{name}_{place + 1}" for place in range(len(family.arguments))]
     for name, family in FAMILIES.items()
@@ -39,7 +42,7 @@ data {{
   int n_free;
   array[4, n_free] real bounds;
   {data}
-  // Stan has no text, so a path is its bytes.
+  // Stan has no strings, so each of these two paths is given as its bytes.
   int library_length;
   array[library_length] int library;
   int known_length;
@@ -71,7 +74,10 @@ model {{
 
 
 def native_code() -> str:
-    """The priors are loops over single numbers, as vector statements take several times as long to compile."""
+    """Return the text of the program.
+
+    Its priors are loops over single numbers, because vector statements take several times as long to compile.
+    """
     priors = (
         f"for (i in 1:n_{name}) theta[{name}_at[i]] ~ {name}({', '.join(f'{each}[i]' for each in arguments)});"
         for name, arguments in _ARGUMENTS.items()
@@ -87,7 +93,7 @@ def _prior_declarations() -> Iterator[str]:
 
 
 def prior_data(layout: Layout) -> dict[str, Any]:
-    """The bounds, and for each family the entries that have it and their arguments."""
+    """Return the program's data for the priors: the bounds, and for each family its entries and their arguments."""
     priors = [prior for name, prior in layout.priors.items() for _ in np.ndindex(layout.shapes[name])]
     data: dict[str, Any] = {"n_free": layout.size, "bounds": layout.bounds}
     for name, arguments in _ARGUMENTS.items():
@@ -99,7 +105,11 @@ def prior_data(layout: Layout) -> dict[str, Any]:
 
 
 def kernel_data(library: Path, known: Path, work_size: int, n_parts: int, n_threads: int) -> dict[str, Any]:
-    """`known` is a file of doubles. The threads share the parts of a panel."""
+    """Return the program's data for loading a kernel.
+
+    `library` is the kernel's shared library, and `known` is a file of the doubles that it reads. The likelihood is a
+    sum of `n_parts` independent parts, which the threads share out.
+    """
     data: dict[str, Any] = {"work_size": work_size, "n_parts": n_parts, "n_threads": n_threads}
     for name, path in {"library": library, "known": known}.items():
         encoded = list(bytes(path))

@@ -1,13 +1,24 @@
-"""The loop of the filters that carry means alone: `bounded`, `published` and PAL. Each state is a variable."""
+"""Writes the filters that follow only the mean of each state: `bounded`, `published` and `pal`."""
 
 from lawpal_stan._description.expressions import TINY
 from lawpal_stan._description.system import StreamModel
 from lawpal_stan._stan.programs.draft import Draft
-from lawpal_stan._stan.programs.streams import Observation, opens, refuse_overfull_start
+from lawpal_stan._stan.programs.streams import (
+    EMPTYING_COMMENT,
+    Observation,
+    declare_opens,
+    refuse_overfull_start,
+    scoring_comment,
+)
 from lawpal_stan._stan.programs.terms import Terms
 
 
 class PoissonWriter:
+    """Adds such a filter to a draft.
+
+    It takes the states to be independent Poisson counts, and gives each a variable.
+    """
+
     def __init__(self, draft: Draft) -> None:
         self._draft, self._system = draft, draft.system
         self._terms = Terms(draft, draft.system.trees)
@@ -22,14 +33,13 @@ class PoissonWriter:
             draft.start.add(f"{draft.each} {name} = {self._terms.value(state.initial, in_loop=False)};")
         for stream in system.streams:
             if stream.counter is not None:
-                with loop.block(f"if ({opens(draft, stream)}[n])"):
-                    loop.add(
-                        f"{self._states[stream.counter]} = {'rep_vector(0, n_strata)' if draft.model.strata else 0};"
-                    )
-        loop.paragraph("Predict.")
+                with loop.block(f"if ({declare_opens(draft, stream)}[n])"):
+                    zero = "rep_vector(0, n_strata)" if draft.model.strata else "0"
+                    loop.add(EMPTYING_COMMENT, f"{self._states[stream.counter]} = {zero};")
+        loop.paragraph("Predict: advance the expected sizes by one step.")
         self._write_moves()
         for stream in system.streams:
-            loop.paragraph("Score the count, and correct what was counted.")
+            loop.paragraph(scoring_comment(draft, stream))
             self._write_correction(stream)
 
     def _write_moves(self) -> None:
@@ -43,17 +53,23 @@ class PoissonWriter:
                 loop.add(f"{name} += {' - '.join([gains, *losses])};" if gains else f"{name} -= {' + '.join(losses)};")
 
     def _write_correction(self, stream: StreamModel) -> None:
-        """Counted compartments grow in proportion. Of a counted flow, only the present step's part can still change."""
+        """Write the scoring of a count, and the correction of the states by it.
+
+        The count changes the expected number of what was counted by some share, `gain`. Counted compartments all change
+        by that share. For a counted flow, its targets gain that share of this step's flow only, since the people of
+        earlier steps have moved on.
+        """
         draft, states, k = self._draft, self._states, "[k]" if self._draft.model.strata else ""
+        # Each pair is a state to correct, and the amount of which it gains a share.
         if stream.counter is None:
-            grown = [(states[index], states[index]) for index in stream.counted]
+            corrected = [(states[index], states[index]) for index in stream.counted]
         else:
             counting = [(name, move.targets) for name, move in self._moves if stream.counter in move.targets]
-            grown = [(states[at], name) for name, targets in counting for at in targets if at != stream.counter]
+            corrected = [(states[at], name) for name, targets in counting for at in targets if at != stream.counter]
         observation = Observation(draft, self._terms, stream)
         with observation.where_present():
             draft.loop.add(f"real counted = {' + '.join(states[index] + k for index in stream.counted)};")
             observation.score(reportable := observation.thinned("counted"))
-            if grown:
+            if corrected:
                 draft.loop.add(f"real gain = ({draft.local.update}[2] - {reportable}) / (counted + {TINY});")
-            draft.loop.add(*(f"{state}{k} += gain * {part}{k};" for state, part in grown))
+            draft.loop.add(*(f"{state}{k} += gain * {part}{k};" for state, part in corrected))

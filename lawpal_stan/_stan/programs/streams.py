@@ -1,4 +1,4 @@
-"""What all the filters share: the observations, the check on the start, and the call of an observation step."""
+"""Writes what all the filters share: the observed data, the scoring of an observation, and a check on the start."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,32 +13,39 @@ from lawpal_stan._stan.programs.draft import Draft
 from lawpal_stan._stan.programs.terms import Terms
 
 EACH_STRATUM = "for (k in 1:n_strata)"
+EMPTYING_COMMENT = "// A new observation's window starts, so its events are counted again from zero."
 
-# For the likelihoods that carry no covariance, the step for a count with a reporting_sd.
+# The Stan function that scores a count with a `reporting_sd`, in each likelihood that follows only means.
 _POISSON_STEPS = {"bounded": "lawpal_step", "published": "lawpal_published_step"}
 
 
-def opens(draft: Draft, stream: StreamModel) -> str:
+def scoring_comment(draft: Draft, stream: StreamModel) -> str:
+    return f"Observe {draft.name(stream.name, stream)}: add its log probability to the target, and correct the state."
+
+
+def declare_opens(draft: Draft, stream: StreamModel) -> str:
+    """Declare the data that say at which steps a stream's windows open, and return their name."""
     number = draft.system.streams.index(stream)
     return draft.datum(
         "array[n_steps] int<lower=0, upper=1>",
         draft.name(f"#{stream.name}_opens"),
         lambda problem: problem.timeline.opens[:, number].astype(int),
-        "whether a window starts with this step",
+        "1 if this is the first step that an observation covers",
     )
 
 
 def refuse_overfull_start(draft: Draft, terms: Terms) -> None:
-    """The compartment that holds everyone else must not start below zero."""
+    """Rule out parameters that place more people at the start than the population holds."""
     estimated = {parameter.name for parameter in draft.model.estimated}
     if (rest := draft.system.states[draft.system.remainder].initial).symbols & estimated:
         text = terms.value(rest, in_loop=False)
         least = f"min({text})" if draft.model.strata else text
-        draft.before.add(f"target += {least} < 0 ? negative_infinity() : 0.0;  // more people than there are")
+        comment = "// rules out starting with more people than the population"
+        draft.before.add(f"target += {least} < 0 ? negative_infinity() : 0.0;  {comment}")
 
 
 class Observation:
-    """The text for scoring one of a stream's observations: in stratum k, if it has one for each."""
+    """Writes the scoring of a stream's observation at step n: in stratum k, if the stream has one for each stratum."""
 
     def __init__(self, draft: Draft, terms: Terms, stream: StreamModel) -> None:
         self._draft, self._terms, self._stream, self._family = draft, terms, stream, FAMILIES[stream.family]
@@ -46,7 +53,10 @@ class Observation:
         self._y, self._is_present = self._declare()
 
     def _declare(self) -> tuple[str, str]:
-        """The data. Any number could be a real-valued observation, so those have flags beside them."""
+        """Declare the stream's data. Return the text for an observation, and for the test of whether there is one.
+
+        A missing count is given as -1. Any number could be a real-valued observation, so those have flags beside them.
+        """
         draft, stream = self._draft, self._stream
         number, strata = draft.system.streams.index(stream), slice(None) if self._by_stratum else 0
         array, at = ("array[n_steps, n_strata]", "[n, k]") if self._by_stratum else ("array[n_steps]", "[n]")
@@ -56,7 +66,7 @@ class Observation:
 
         name = draft.name(stream.name, stream)
         if self._family.support == "count":
-            comment = "each count at the last step of its window; -1 elsewhere"
+            comment = "each count, at the last step that it covers; -1 elsewhere"
             draft.datum(f"{array} int<lower=-1>", name, lambda p: np.nan_to_num(values(p), nan=-1).astype(int), comment)
             return name + at, f"{name}{at} >= 0"
         flags = draft.name(f"#{stream.name}_observed")
@@ -66,34 +76,47 @@ class Observation:
 
     @contextmanager
     def where_present(self) -> Iterator[None]:
-        """A summed stream's arguments are the same in all strata, so the first stratum's serve."""
+        """Make the lines that are added inside the `with` run once for each observation that is not missing."""
         draft = self._draft
+        if self._by_stratum:
+            stratum = "k"
+        elif draft.model.strata:  # The arguments of a total are the same in all strata, so the first stratum's serve.
+            stratum = "1"
+        else:
+            stratum = ""
         with (
             draft.loop.block(EACH_STRATUM if self._by_stratum and not draft.is_by_unit else None),
             draft.loop.block(f"if ({self._is_present})"),
-            self._terms.scope("k" if self._by_stratum else "1" if draft.model.strata else ""),
+            self._terms.scope(stratum),
         ):
             yield
 
     @property
     def completeness(self) -> str | None:
+        """The text for the share of the reports that have arrived, or None if all have."""
         return None if self._stream.completeness is ONE else self._terms.factor(self._stream.completeness)
 
     def thinned(self, text: str) -> str:
-        """The part of something that can have been reported yet."""
+        """Return the text multiplied by the completeness."""
         if not self.completeness:
             return text
         return f"{self.completeness} * ({text})" if " + " in text else f"{self.completeness} * {text}"
 
     def score(self, *moments: str) -> None:
-        """Call the step on the signal's mean (and variance), and declare its result as the `update`."""
+        """Call the family's Stan function on the signal's mean, and its variance if the filter has one.
+
+        The result is declared as `update`, and its first entry, the log probability, is added to the target.
+        """
         draft, family, given = self._draft, self._family, self._stream.arguments
         names = [name for name in (*family.arguments, family.optional) if name and name in given]
         if draft.system.likelihood == "moments":
-            step = family.stan[family.optional in given]
+            step = family.stan[1 if family.optional in given else 0]
+            result = "[log probability, shift of the mean, shrinkage of the covariance]"
         else:
             step = _POISSON_STEPS[draft.system.likelihood] if self._stream.reporting_sd else "pal_step"
+            result = "[log probability, expected true number given the count]"
         draft.include("pal.stan" if step == "pal_step" else "lawpal.stan")
         arguments = ", ".join([self._y, *moments, *(self._terms.argument(given[name]) for name in names)])
         update = draft.local.update
+        draft.loop.add(f"// The result is {result}.")
         draft.loop.add(f"vector[{1 + len(moments)}] {update} = {step}({arguments});", f"target += {update}[1];")

@@ -1,5 +1,6 @@
-// `transport.stan` on plain doubles, with its reverse pass. On Stan's tape it costs a third as much as a small model's
-// kernel, and takes a minute to compile. The tests hold this to that.
+// The maps of `transport.stan` in C++, with their derivatives written by hand. Under Stan's automatic differentiation
+// they would cost a third as much as a small model's kernel, and take a minute to compile. The tests check that the two
+// versions agree. `_inference/transport.py` and `_inference/centring.py` explain the maps.
 
 #include <stan/model/model_header.hpp>
 
@@ -34,9 +35,11 @@ struct BlockDiagonal {
   }
 };
 
-// In each of the three maps below, `forward` adds to the log Jacobian and keeps what `reverse` needs. That takes the
-// derivatives of the log density by the map's output and by its log Jacobian, and returns those by its input.
+// In each of the three maps below, `forward` adds to the log Jacobian and keeps what `reverse` needs. `reverse`
+// takes the derivatives of the log density by the map's output and by its log Jacobian, and returns those by its input.
+// A variable called by_x is the derivative of the log density by x.
 
+// From the sampler's coordinates to the unbounded parameters.
 struct TransportMap {
   Ints order;
   Reals centre, scale, skew, location, log_width;  // The last two hold one row after another.
@@ -46,7 +49,7 @@ struct TransportMap {
 
   int total() const { return order.size(); }
   int leading() const { return skew.size(); }
-  int known(int i) const { return std::min(i, leading()); }
+  int known(int i) const { return std::min(i, leading()); }  // how many leading entries come before entry i
   int n_features(int i) const { return 1 + 3 * known(i) + known(i) * (known(i) - 1) / 2; }
   auto location_row(int i) const { return span(location, std::size_t(i) * n_features(total()), n_features(i)); }
   auto width_row(int i) const { return span(log_width, std::size_t(i) * (1 + leading()), 1 + known(i)); }
@@ -91,10 +94,10 @@ struct TransportMap {
         const double* own = &by_features[n_features(i)];
         for (int j = 0; j < i; ++j) by_soft[i] += own[3 + j] * soft[j], by_soft[j] += own[3 + j] * soft[i];
         const double by_x = by_y + own[0] + own[1] * soft[i] / 2 - own[2]
-                            + 8 * (by_soft[i] + own[2]) / cubed_root(4, x[i])
-                            + 64 * by_gentle[1 + i] / cubed_root(16, x[i]);
+                            + 8 * (by_soft[i] + own[2]) / hyperbola_cubed(4, x[i])
+                            + 64 * by_gentle[1 + i] / hyperbola_cubed(16, x[i]);
         const double slope = 1 + skew[i] * y[i] / std::sqrt(4 + y[i] * y[i]);
-        by_y = by_x * slope + by_jacobian * 4 * skew[i] / (cubed_root(4, y[i]) * slope);
+        by_y = by_x * slope + by_jacobian * 4 * skew[i] / (hyperbola_cubed(4, y[i]) * slope);
       }
       by_free[i] = by_y * width[i];
       by_features.head(n_features(i)) += by_y * location_row(i);
@@ -104,9 +107,10 @@ struct TransportMap {
     return by_free + by_jacobian * 2 * tilt / (total() + free.squaredNorm()) * free;
   }
 
-  static double cubed_root(double offset, double x) { return (offset + x * x) * std::sqrt(offset + x * x); }
+  static double hyperbola_cubed(double offset, double x) { return (offset + x * x) * std::sqrt(offset + x * x); }
 };
 
+// From partly centred deviates to standard normal ones.
 struct Centring {
   Ints entries, scale_at;
   Reals information;
@@ -138,6 +142,7 @@ struct Centring {
   }
 };
 
+// From unbounded parameters to bounded ones. `has_one` and `has_two` say how many bounds an entry has.
 struct Bounds {
   Reals offset, scale, has_one, has_two;
   Vector slope, jacobian_slope;
@@ -176,7 +181,7 @@ static Bounds bounds;
 
 }  // namespace lawpal
 
-// Plain overloads are chosen before the template that some releases of stanc declare, so these suit them all.
+// Some releases of stanc declare these functions as templates. C++ prefers a plain overload, so these suit any release.
 namespace lawpal_model_namespace {
 
 inline void lawpal_set_map(const lawpal::Ints& order, const lawpal::Reals& centre, const lawpal::Reals& scale,

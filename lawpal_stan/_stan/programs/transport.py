@@ -1,4 +1,7 @@
-"""The lines by which a sampler's program gets `theta` from `free`. It declares `n_free` and `bounds` before them."""
+"""The Stan lines by which a sampler's program turns its coordinates, `free`, into the parameters, `theta`.
+
+A program must declare `n_free` and `bounds` before these lines. `_inference/transport.py` explains the map.
+"""
 
 from pathlib import Path
 
@@ -6,6 +9,7 @@ FUNCTIONS = Path(__file__).with_name("transport.stan").read_text(encoding="utf-8
 
 
 def _block_diagonal(name: str) -> list[str]:
+    """Return the declarations for a block-diagonal matrix: the sizes of its blocks, and all their entries."""
     return [
         f"int {name}_blocks;",
         f"array[{name}_blocks] int {name}_sizes;",
@@ -14,7 +18,7 @@ def _block_diagonal(name: str) -> list[str]:
     ]
 
 
-#: A `TransportMap` and a `Centring`, which the sampler supplies anew at each stage of its warm-up.
+#: The declarations for a `TransportMap` and a `Centring`, which the sampler gives anew at each stage of its warm-up.
 DATA = [
     "int map_leading;",
     "int map_features;",
@@ -35,7 +39,7 @@ DATA = [
 
 
 def theta_lines(*, centring: bool = True) -> list[str]:
-    """A model with no deviates compiles sooner without `centring`."""
+    """Return the statements that compute `theta`. A model with no deviates needs no `centring`, and compiles sooner."""
     uncentre = [
         "if (map_deviates > 0) {",
         "  theta = lawpal_uncentre_lp(theta, map_entries, map_information, map_scale_at, map_axes_sizes, map_axes);",

@@ -1,3 +1,6 @@
+// The functions that take the sampler's coordinates to the model's parameters. Each `_lp` one adds its log Jacobian to
+// the target.
+
 // A block-diagonal matrix times a vector. `values` holds the blocks one after another, each by columns.
 vector lawpal_times_blocks(array[] int sizes, vector values, vector x) {
   vector[rows(x)] product;
@@ -14,6 +17,9 @@ vector lawpal_times_blocks(array[] int sizes, vector values, vector x) {
 }
 
 // From the sampler's coordinates to the unbounded parameters. `_inference/transport.py` explains the map.
+//
+// The leading entries are made one at a time, and each adds to the features on which later entries depend: `features`
+// for their locations, and `gentle`, which is bounded, for the logs of their widths. `known` counts the features.
 vector lawpal_unbounded_lp(vector free, array[] int order, vector centre, vector scale, vector skew,
                            matrix location, matrix log_width, array[] int sizes, vector factor, real tilt) {
   int total = rows(free);
@@ -56,7 +62,7 @@ vector lawpal_unbounded_lp(vector free, array[] int order, vector centre, vector
   return unbounded;
 }
 
-// From partly centred deviates to plain ones. See `_inference/centring.py`.
+// From the partly centred deviates that the sampler sees to standard normal ones. See `_inference/centring.py`.
 vector lawpal_uncentre_lp(vector centred, array[] int entries, vector information, array[] int scale_at,
                           array[] int sizes, vector axes) {
   vector[size(entries)] log_stretch = 0.5 * log1p(information .* exp(2 * centred[scale_at]));
@@ -66,7 +72,8 @@ vector lawpal_uncentre_lp(vector centred, array[] int entries, vector informatio
   return plain;
 }
 
-// Stan's own transforms, for all entries at once. The rows of `bounds` are as in Layout.bounds.
+// Stan's own transforms to bounded values, for all entries at once. The rows of `bounds` are an offset, a scale, 1 for
+// an entry with one bound, and 1 for an entry with two.
 vector lawpal_constrain_lp(vector x, array[] vector bounds) {
   vector[rows(x)] beyond = bounds[3] .* x;
   vector[rows(x)] log_share = log_inv_logit(x);

@@ -1,7 +1,4 @@
-"""The `moments` filter for coupled strata, with a covariance within each stratum and none between them.
-
-The means are a matrix with a column for each stratum.
-"""
+"""Writes the `moments` filter for coupled strata, with a covariance within each stratum and none between them."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,11 +6,13 @@ from contextlib import contextmanager
 from lawpal_stan._description.expressions import Expr
 from lawpal_stan._description.system import StreamModel
 from lawpal_stan._stan.programs.lines import Lines
-from lawpal_stan._stan.programs.moments import MomentsWriter, zero_matrix
+from lawpal_stan._stan.programs.moments import PREDICTION_COMMENT, MomentsWriter, zero_matrix
 from lawpal_stan._stan.programs.streams import EACH_STRATUM, Observation
 
 
 class WithinStrataWriter(MomentsWriter):
+    """A `MomentsWriter` that keeps a column of means, and a covariance matrix, for each stratum."""
+
     _state, _covariance = "state[:, k]", "covariance[k]"
 
     def _mean_of(self, index: int, stratum: str = "") -> str:
@@ -23,7 +22,7 @@ class WithinStrataWriter(MomentsWriter):
         return f"state[{rows[1:-1] or ':'}, k]"
 
     def _is_constant(self, tree: Expr) -> bool:
-        """The strata take turns with one workspace."""
+        """The strata use the same variables in turn, so an entry that differs between them must be set in the loop."""
         return super()._is_constant(tree) and not self._terms.inputs.by_stratum(tree)
 
     @contextmanager
@@ -49,14 +48,15 @@ class WithinStrataWriter(MomentsWriter):
         if self._system.sums:
             loop.paragraph("The sums over strata, and how they vary with each stratum's own states.")
             self._write_sums()
-        loop.paragraph("Predict.")
+        loop.paragraph(PREDICTION_COMMENT)
         with self._each_stratum(loop):
             self._write_moves()
         if self._system.transfers:
-            loop.paragraph("Those in transit arrive.")
+            loop.paragraph("People who are moving between strata arrive.")
             self._write_transfers()
 
     def _write_sums(self) -> None:
+        """Write the sums over strata, and each stratum's covariance of its states together with those sums."""
         draft, loop, local, sums = self._draft, self._draft.loop, self._local, self._system.sums
         terms = [draft.name(f"{each.name}_terms") for each in sums]
         loop.add(*(f"vector[n_strata] {name};" for name in terms))
@@ -67,7 +67,7 @@ class WithinStrataWriter(MomentsWriter):
             loop.add(f"{local.jacobian_terms}[k] = rep_matrix(0, {len(sums)}, {self._n_states});")
             for entry in self._system.sum_jacobian:
                 place = f"{local.jacobian_terms}[k, {entry.row + 1}, {entry.column + 1}]"
-                loop.add(f"{place} = {self._terms.value(entry.value)};  // by {self._names[entry.column]}")
+                loop.add(f"{place} = {self._terms.value(entry.value)};  // derivative by {self._names[entry.column]}")
         for name, each in zip(terms, sums, strict=True):
             self._terms.declare_sum(each, name)
         size, weights = self._jacobian_columns(), _array(self._terms.inputs.matrix(each.matrix) for each in sums)
@@ -111,4 +111,5 @@ class WithinStrataWriter(MomentsWriter):
 
 
 def _array(entries: Iterable[object]) -> str:
+    """Return the text for a Stan array of these entries."""
     return f"{{{', '.join(map(str, entries))}}}"
