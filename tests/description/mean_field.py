@@ -1,4 +1,4 @@
-"""The expected path of a `System` with no noise, to hold against recursions that are written out by hand."""
+"""The expected path of a `System` with no noise, for comparison with recursions that are written out by hand."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A small sound model, to spoil one key at a time."""
+"""A small valid model, in which a test can change one key at a time."""
 
 import lawpal_stan as lp
 

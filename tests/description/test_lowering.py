@@ -1,4 +1,4 @@
-"""Every back end shares the lowering, so it is held to recursions and closed forms that share nothing with it."""
+"""Lowering, against independent recursions and closed forms. All back ends share it, so they cannot check it."""
 
 import datetime
 

@@ -121,7 +121,10 @@ FIXED = {**EXAMPLES, "every operation": EVERY_OPERATION, "a capped rate in strat
 
 
 def for_random_seeds(test):
-    """Hypothesis draws only a seed: left to draw each choice it makes near copies, and each model costs a compile."""
+    """Run a test for a few seeds.
+
+    Hypothesis picks only the seed: if it made every choice, its models would be alike.
+    """
     few = settings(max_examples=8, derandomize=True, database=None, deadline=None, phases=[Phase.generate])
     quiet = pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
     return quiet(few(given(seed=st.integers(0, 2**32))(test)))
@@ -168,7 +171,7 @@ def _random_flows(rng, stratified):
 
 
 def _random_noise(rng, flows, observe, stratified):
-    """Effects on any flows, one more stream of any family, and what couples strata. The last are given as keys."""
+    """Add random effects to some flows, and a stream of a random family. Return the keys for the model."""
     effects, keys = {}, {}
     for name, effect in rng.sample([("burst", BURST), ("x", REVERTING), ("drift", WALK)], rng.randint(0, 2)):
         effects[name] = effect | (SEPARATE if stratified and rng.random() < 0.5 else {})

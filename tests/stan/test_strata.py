@@ -21,7 +21,7 @@ def rows(state):
 
 
 def whole(blocks):
-    """With the rows of each state together."""
+    """Join the strata's own matrices into one, in which the rows of each state lie together."""
     return sum(np.kron(block, np.diag(np.arange(N_STRATA) == k)) for k, block in enumerate(blocks))
 
 
@@ -30,7 +30,7 @@ def within(matrix):
 
 
 def transferred(mean, covariance, source, target, routes):
-    """By the law of total covariance."""
+    """Compute the moments after a transfer, by the law of total covariance."""
     J, Q = np.eye(len(mean)), np.zeros_like(covariance)
     J[rows(source), rows(source)] = 0
     J[np.ix_(rows(target), rows(source))] = routes

@@ -188,8 +188,8 @@ class MomentsWriter:
         moves = self._size(self._n_moves)
         multinomial = f"lawpal_multinomial_covariance(expected, {local.probability}, competes)"
         binomial = f"diag_matrix(expected .* (1 - {local.probability}))"
-        noise = multinomial if step.competes else binomial
-        loop.add(f"matrix[{moves}, {moves}] noise = {noise};  // the covariance of the moves")
+        of_moves = multinomial if step.competes else binomial
+        loop.add(f"matrix[{moves}, {moves}] noise = {of_moves};  // the covariance of the moves")
         if self._system.noises:
             jacobian = local.jacobian_noise
             loop.add(f"noise += diag_post_multiply({jacobian}, {local.noise_variance}) * {jacobian}';")

@@ -1,3 +1,5 @@
+"""Evaluates the families' functions, which take and return expressions, on plain numbers."""
+
 import numpy as np
 
 from lawpal_stan._description.expressions import Evaluator, symbol

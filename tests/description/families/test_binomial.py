@@ -56,7 +56,7 @@ def test_moments_step_does_not_score_a_certain_zero(mu, sigma):
 
 @pytest.mark.parametrize(("y", "mean", "excess"), [(5, 0.01, 0.1), (2500, 40, 0.5), (30_000, 20_000, 5)])
 def test_moments_step_stays_near_for_an_outlier(y, mean, excess):
-    """Thousands below zero, the window is slightly off the peak: the log probability is low by up to 0.9."""
+    """At a log probability of minus thousands, the window is slightly off the peak, and the result is up to 0.9 low."""
     log_p, _ = over_q(lambda q: stats.nbinom.logpmf(y, mean / excess, 1 / (1 + q * excess)), lambda q: [], 0.3, 0.01)
     found = moments_step(y, mean, excess, 0.3, 0.01)
     assert found[0] == pytest.approx(log_p, rel=1e-3)

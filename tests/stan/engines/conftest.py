@@ -1,3 +1,5 @@
+"""Fixtures for the tests of the engines."""
+
 import pytest
 
 from tests.stan.engines.programs import PLAIN

@@ -1,3 +1,5 @@
+"""How progress is shown: in a log, in a terminal, or not at all."""
+
 import pytest
 
 import lawpal_stan as lp
