@@ -1,7 +1,8 @@
-"""Numba's `njit`, with a cache that notices a change to a function that is called from another file.
+"""Numba's `njit`, with the options that this package uses and a cache that cannot go stale.
 
-Numba checks only the file of the function that it loads. After an upgrade, an unchanged loop would go on running the
-old code of its callees. So the name under which a function is cached ends in a digest of every source that it reaches.
+Numba checks only the file of the function that it loads from its cache. After an upgrade, an unchanged function would
+go on running the old code of those that it calls in other files. So here the name under which a function is cached ends
+in a digest of every source file that it can reach.
 """
 
 import hashlib
@@ -13,27 +14,33 @@ from types import ModuleType
 from typing import Any
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from lawpal_stan._base.environment import cache_folder
 from lawpal_stan._description import expressions
 
-#: Options for a function that allocates nothing. With NumPy's error model, dividing by zero gives ∞ and does not raise.
-#: Without reference counts, passing arrays costs nothing, and without a wrapper for C, compiling is quicker.
+#: The options for a function that Python calls. Like all compiled functions here, it must allocate no arrays: reference
+#: counts are turned off, so that passing an array costs nothing. With NumPy's error model, dividing by zero gives ∞ and
+#: does not raise. Leaving out the wrapper for C makes compiling quicker.
 OUTER: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
-#: For one that only compiled code calls. A wrapper for Python can take longer to compile than the function does.
+#: The options for a function that only compiled code calls. It gets no wrapper for Python either, which can take longer
+#: to compile than the function does.
 INNER: dict[str, Any] = {**OUTER, "no_cpython_wrapper": True}
 
-#: For a function of numbers that must not stop the loop that calls it from being vectorised.
+#: The options for a function of single numbers. It is inlined, so that a loop which calls it can still be vectorised.
 INLINE: dict[str, Any] = {**INNER, "forceinline": True, "fastmath": {"contract"}}
 
 _CONFIG: Any = numba.config  # Its settings are made as it is imported, where mypy cannot see them.
 
 
 def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Return a decorator that compiles a function as `numba.njit` does, and caches it wherever that can be written."""
+
     def decorate(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{_digest(function.__module__)}"
-        # Numba caches beside the source or in the home folder, and raises an error if it can write to neither.
+        # Numba caches beside the source or in the other folder, and raises an error if it can write to neither.
         for folder in (_CONFIG.CACHE_DIR, str(cache_folder() / "numba")):
             with _caching_in(folder), suppress(RuntimeError):
                 return numba.njit(**options)(function)
@@ -43,8 +50,25 @@ def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
+def _call_address(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Return the signature of `call_address`, and the function that generates its code."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        function_type = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * len(arguments))
+        function = builder.inttoptr(values[0], function_type.as_pointer())
+        return builder.call(function, [builder.extract_value(values[1], at) for at in range(len(arguments))])
+
+    return numba.float64(address, arguments), generate
+
+
+#: In compiled code, `call_address(address, (x, …))` calls the C function of doubles that lies at this address. The
+#: address is an ordinary integer, because Numba would not cache code that referred to a function through ctypes.
+call_address: Any = intrinsic(_call_address)
+
+
 @contextmanager
 def _caching_in(folder: str) -> Iterator[None]:
+    """Make Numba choose this folder for the cache of the functions that are decorated inside the block."""
     before, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, folder
     try:
         yield
@@ -53,15 +77,17 @@ def _caching_in(folder: str) -> Iterator[None]:
 
 
 def _digest(name: str) -> str:
-    """Of a module and the compiled ones that it imports. `expressions` holds constants that are compiled in."""
+    """Return a digest of a module's source, and of the modules of its package whose compiled code it imports."""
     module = sys.modules[name]
-    digest = hashlib.sha256(b"".join(Path(str(source.__file__)).read_bytes() for source in (module, expressions)))
-    homes = {
+    # `expressions` has constants that may be compiled in, and this file has the options and `call_address`.
+    files = (module.__file__, expressions.__file__, __file__)
+    digest = hashlib.sha256(b"".join(Path(str(file)).read_bytes() for file in files))
+    imported = {
         value.__name__ if isinstance(value, ModuleType) else value.py_func.__module__
         for value in vars(module).values()
         if isinstance(value, ModuleType | numba.core.dispatcher.Dispatcher)
     }
-    for home in sorted(homes - {name}):
-        if home.partition(".")[0] == name.partition(".")[0]:
-            digest.update(_digest(home).encode())
+    for other in sorted(imported - {name}):
+        if other.partition(".")[0] == name.partition(".")[0]:
+            digest.update(_digest(other).encode())
     return digest.hexdigest()[:8]

@@ -1,4 +1,4 @@
-"""Parsing, and derivatives."""
+"""Parsing and simplifying. tests/simulation/test_operations.py checks each operation and its derivatives."""
 
 import math
 
@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lawpal_stan import ModelError
-from lawpal_stan._description.expressions import OPERATIONS, ZERO, call, derivative, evaluate, nodes, symbol
+from lawpal_stan._description.expressions import ZERO, call, derivative, evaluate, nodes, symbol
 from lawpal_stan._description.parser import parse
 
 X, Y = 0.3, 1.7
@@ -31,15 +31,6 @@ X, Y = 0.3, 1.7
 )
 def test_text_means_what_it_does_in_mathematics(text, value):
     assert evaluate(parse(text, "here", symbol), {"x": X, "y": Y}) == pytest.approx(value)
-
-
-@pytest.mark.parametrize("name", [name for name in OPERATIONS if name not in ("sum", "peak")])
-@pytest.mark.parametrize("point", [{"x": 0.3, "y": 1.7}, {"x": 0.8, "y": -0.4}])
-def test_derivatives_match_finite_differences(name, point):
-    tree = call(name, *[symbol("x"), symbol("y"), symbol("x") * 3][: OPERATIONS[name].arity]) * symbol("x")
-    for by in point:
-        above, below = (evaluate(tree, point | {by: point[by] + nudge}) for nudge in (1e-6, -1e-6))
-        assert evaluate(derivative(tree, by), point) == pytest.approx((above - below) / 2e-6, abs=1e-7)
 
 
 def test_a_derivative_passes_through_a_sum_over_nodes():

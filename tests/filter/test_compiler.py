@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from lawpal_stan._description.expressions import ONE, OPERATIONS, ZERO, call, nodes, select
+from lawpal_stan._description.expressions import ONE, OPERATIONS, REDUCTIONS, ZERO, call, nodes, select
 from lawpal_stan._filter.compiler import jit
 from lawpal_stan._filter.compiler.adjoint import differentiate
 from lawpal_stan._filter.compiler.llvm import assembly
@@ -42,7 +42,7 @@ EDGES = [0, 1, 800, np.inf]
 
 
 @pytest.mark.parametrize("lanes", [1, 4])
-@pytest.mark.parametrize("name", [n for n, op in OPERATIONS.items() if op.arity == 1 and n not in ("sum", "peak")])
+@pytest.mark.parametrize("name", [n for n, op in OPERATIONS.items() if op.arity == 1 and n not in REDUCTIONS])
 def test_each_function_is_numpys(name, lanes):
     x = np.concatenate([SIZES, EDGES, -SIZES, np.negative(EDGES), [np.nan] * 4 * (name != "step")])
     x = x[abs(x - 0.5) > 0.1][:4000] if name == "logit" else x[x > 0][:7996] if name == "lgamma" else x

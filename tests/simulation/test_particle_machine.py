@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from lawpal_stan._description.expressions import OPERATIONS, call, number
+from lawpal_stan._description.expressions import OPERATIONS, REDUCTIONS, call, number
 from lawpal_stan._simulation.particle import loop
-from lawpal_stan._simulation.particle.machine import Op
+from lawpal_stan._simulation.particle.machine import INSTRUCTIONS, Op
 from lawpal_stan._simulation.particle.tape import Assembly, Tape
 
 pytestmark = pytest.mark.slow  # Numba compiles the machine.
@@ -38,7 +38,7 @@ def binomials(n, yes, no):
     return run(lambda tape, *arguments: tape.draw(Op.BINOMIAL, *arguments), n, yes, no).round()
 
 
-@pytest.mark.parametrize("name", sorted(set(OPERATIONS) - {"sum", "peak"}))
+@pytest.mark.parametrize("name", sorted(set(OPERATIONS) - set(REDUCTIONS)))
 def test_every_operation_agrees_with_numpy(name):
     operation = OPERATIONS[name]
     values = [-800.0, -2.5, -1.0, 0.0, 1e-12, 0.3, 1.0, 7.0, 8.5, 800.0]
@@ -49,6 +49,13 @@ def test_every_operation_agrees_with_numpy(name):
     np.testing.assert_allclose(
         compute(name, *columns), expected, rtol=1e-12, atol=1e-11 if name == "lgamma" else 1e-300
     )
+
+
+@pytest.mark.parametrize("code", [0, max(Op) + 1])
+def test_an_instruction_that_the_machine_does_not_know_is_an_error(code, monkeypatch):
+    monkeypatch.setitem(INSTRUCTIONS, "exp", code)
+    with pytest.raises(NotImplementedError, match="no code for one of its instructions"):
+        compute("exp", [1.0])
 
 
 def test_a_whole_power_of_a_negative_number():

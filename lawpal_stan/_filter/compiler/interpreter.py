@@ -1,4 +1,4 @@
-"""Running a program in NumPy, for a batch at once. It is slow, and serves where machine code cannot be had."""
+"""An interpreter that runs a program in NumPy. It is slow, and serves only where machine code cannot be had."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,9 +14,13 @@ _Floats = NDArray[np.float64]
 
 
 def interpret(program: Routine, packed: Packed, theta: _Floats, out: _Floats, part: int) -> _Floats:
-    """The result for each member of the batch. `theta` and `out` are on (batch, entry)."""
+    """Run one part of a problem for a whole batch, fill `out`, and return the result for each member.
+
+    `theta` and `out` are on (batch, entry).
+    """
     known = packed.known[:, None]
-    header = known[int(known[part, 0]) :]
+    header_start = int(known[part, 0])
+    header = known[header_start:]
     work = np.empty((packed.work_size, len(theta)))
     spaces = {"theta": theta.T, "known": known, "out": out.T, "work": work, "header": header}
     spaces |= {space: work[int(header[slot, 0]) :] for slot, space in enumerate(AFTER_WORK)}
@@ -27,7 +31,11 @@ def interpret(program: Routine, packed: Packed, theta: _Floats, out: _Floats, pa
 
 
 class _Interpreter:
-    """Values broadcast to (lane, batch), with the nodes of a quadrature rule before those."""
+    """Runs statements on NumPy arrays.
+
+    Each value broadcasts to (lane, batch). One that differs between the nodes of a quadrature rule has those as a first
+    axis.
+    """
 
     def __init__(self, program: Routine, spaces: dict[str, _Floats]) -> None:
         self._memory, self._spaces = program.memory, spaces
@@ -42,13 +50,17 @@ class _Interpreter:
                 case If(test, body) if np.any(self.values([test])[test] > 0):
                     self.run(body)
                 case Loop():
-                    outside, top = self._indices, len(self._tape)
-                    starts = range(self._integer(statement.start)[0], self._integer(statement.stop)[0], statement.lanes)
-                    for start in starts[:: -1 if statement.backward else 1]:
-                        self._indices = outside | {statement.index: start + np.arange(statement.lanes)[:, None]}
-                        self.run(statement.body)
-                        del self._tape[top if statement.rewinds else len(self._tape) :]
-                    self._indices = outside
+                    self._loop(statement)
+
+    def _loop(self, loop: Loop) -> None:
+        outer_indices, tape_length = self._indices, len(self._tape)
+        starts = range(self._integer(loop.start)[0], self._integer(loop.stop)[0], loop.lanes)
+        for start in reversed(starts) if loop.backward else starts:
+            self._indices = outer_indices | {loop.index: start + np.arange(loop.lanes)[:, None]}
+            self.run(loop.body)
+            if loop.rewinds:
+                del self._tape[tape_length:]
+        self._indices = outer_indices
 
     def _assign(self, statement: Assign) -> None:
         roots = [*statement.sets.values(), *statement.adds.values(), *statement.push]
@@ -64,6 +76,7 @@ class _Interpreter:
             np.add.at(space, np.broadcast_to(rows, lanes), values[node])
 
     def values(self, roots: list[Expr], given: dict[Expr, Any] | None = None) -> dict[Expr, Any]:
+        """Return the value of every node under `roots`. Those that are `given` are not computed again."""
         values = self._indices | (given or {})
         for node in walk(roots, stop=lambda node: is_load(node) or node in values):
             if node in values:
@@ -79,8 +92,10 @@ class _Interpreter:
         return values
 
     def _integer(self, node: Expr) -> NDArray[np.int64]:
+        """Return the value of an index in each lane."""
         return np.ravel(self.values([node])[node]).astype(np.int64)
 
     def _locate(self, place: Expr) -> tuple[_Floats, NDArray[np.int64]]:
+        """Return the space that a place lies in, and its row there for each lane."""
         array = self._memory.array_of(place)
         return self._spaces[array.space], self._integer(array.offset + place.args[1])

@@ -1,4 +1,4 @@
-"""Compiling assembly for this processor, keeping the result, and loading it into this process."""
+"""Compiles LLVM assembly for this processor, caches the machine code on disk, and loads it into this process."""
 
 import ctypes
 import hashlib
@@ -15,14 +15,21 @@ from lawpal_stan.errors import EngineError, LawpalError
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 4, ctypes.c_int64)
 _LLVM_IN_USE = threading.RLock()
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
-
-# LLVM's relocation and code models. The loader may put code far from its constants, which the small model cannot reach.
-_FOR_LINKER, _FOR_LOADER = ("pic", "small"), ("default", "jitdefault")
+# LLVM's relocation model and code model, for an object file that is linked into a shared library.
+_FOR_LINKER = ("pic", "small")
+# The same for code that is loaded into this process. The loader may put it more than 2 GB from its constants, which is
+# further than the small code model can reach.
+_FOR_LOADER = ("default", "jitdefault")
 
 
 class MachineFunction:
-    """`call` takes the addresses of theta, known, out and work, and then the part."""
+    """A compiled program that is loaded in this process. Making one raises `EngineError` if it cannot be.
+
+    `call(theta, known, out, work, part)` runs it and returns its result. The first four arguments are the addresses of
+    the spaces that `memory.py` describes.
+    """
 
     def __init__(self, assembly: str) -> None:
         with _using_llvm() as llvm:
@@ -34,17 +41,19 @@ class MachineFunction:
 
 
 def linkable(assembly: str) -> bytes:
-    """An object file from which a shared library can be made."""
+    """Compile the assembly to an object file, from which a shared library can be made."""
     with _using_llvm():
         return _object_code(assembly, _FOR_LINKER)
 
 
-#: Models that differ only in their numbers, and new data for a model, have the same assembly.
+#: Returns the `MachineFunction` of some assembly, and remembers the latest ones. They are often wanted again, because
+#: new data, or a model that differs only in its numbers, lead to the same assembly.
 load = lru_cache(maxsize=64)(MachineFunction)
 
 
 @contextmanager
 def _using_llvm() -> Iterator[Any]:
+    """Yield LLVM's bindings to one thread at a time, and turn their failures into `EngineError`."""
     try:
         with _LLVM_IN_USE:
             yield _llvm()
@@ -53,6 +62,7 @@ def _using_llvm() -> Iterator[Any]:
 
 
 def _llvm() -> Any:
+    """Import and set up LLVM's bindings, which raises an error if this system forbids running generated code."""
     from llvmlite import binding
 
     binding.check_jit_execution()
@@ -67,21 +77,27 @@ def _processor() -> dict[str, str]:
 
 
 def _machine(models: tuple[str, str]) -> Any:
+    """Return LLVM's description of this processor as a target, with the given relocation and code models."""
     target = _llvm().Target.from_triple(_llvm().get_process_triple())
     return target.create_target_machine(**_processor(), opt=2, reloc=models[0], codemodel=models[1])
 
 
 def _object_code(assembly: str, models: tuple[str, str]) -> bytes:
-    """An entry of the cache is named by all that went into it, and starts with its checksum. It is replaced whole."""
+    """Return the assembly's machine code from the cache, or else compile it and put it there.
+
+    A file of the cache is named by a hash of all that the code depends on. It starts with a checksum, so that a damaged
+    one is rebuilt, and it is written atomically, so that processes can share the cache.
+    """
     llvm = _llvm()
     ingredients = repr((assembly, models, llvm.get_process_triple(), _processor(), llvm.llvm_version_info))
     path = cache_folder() / "kernels" / hashlib.sha256(ingredients.encode()).hexdigest()[:32]
     with suppress(OSError):
         entry = path.read_bytes()
-        if hashlib.sha256(entry[32:]).digest() == entry[:32]:
-            return entry[32:]
+        checksum, code = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
+        if hashlib.sha256(code).digest() == checksum:
+            return code
     code = _compile(assembly, _machine(models))
-    # Without a cache, the only cost is the fraction of a second to compile.
+    # A cache that cannot be written is no error: the next run just compiles again, in a fraction of a second.
     with suppress(OSError, LawpalError), atomic_path(path) as temporary:
         temporary.write_bytes(hashlib.sha256(code).digest() + code)
     return code

@@ -1,4 +1,11 @@
-"""Statements. A *place* is an entry of an array, and the expressions hold no symbols but places and loop indices."""
+"""The statements that a program is made of, and a builder that records them.
+
+Three terms are used throughout the compiler:
+
+- A *place* is an entry of an array. The expressions in statements read only places and the indices of loops.
+- *Lanes* are iterations of a loop that run together, as the entries of one of the processor's vectors.
+- The *tape* is a stack on which the forward pass leaves values for the reverse pass, which computes the gradient.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +14,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from lawpal_stan._description.expressions import ZERO, Expr, symbol
-from lawpal_stan._filter.compiler.memory import Array, Index, Memory
+from lawpal_stan._filter.compiler.memory import VECTOR_LANES, Array, Index, Memory
 
+#: For each place, the value to store in it or to add to it.
 Assignments = dict[Expr, Expr]
 
 
 @dataclass(frozen=True)
 class Assign:
-    """All the values are computed first. Then the `sets` are stored, and the `adds` are added to their places."""
+    """Several assignments that take effect together.
+
+    All the values are computed first. Then the `sets` are stored in their places, and the `adds` are added to theirs.
+    """
 
     sets: Assignments = field(default_factory=dict)
     adds: Assignments = field(default_factory=dict)
@@ -24,7 +35,11 @@ class Assign:
 
 @dataclass(frozen=True)
 class Loop:
-    """With several `lanes`, that many iterations run at once, so they must be independent apart from what they add."""
+    """A loop in which `index` runs from `start` up to, but not including, `stop`.
+
+    With several `lanes`, that many iterations run at once. So they must not depend on each other, though they may add
+    to the same place.
+    """
 
     index: Expr
     start: Expr
@@ -32,12 +47,12 @@ class Loop:
     body: Sequence[Statement]
     lanes: int = 1
     backward: bool = False
-    rewinds: bool = False  # whether each iteration finds the tape as the first did
+    rewinds: bool = False  # whether the top of the tape goes back, after each iteration, to where it was before
 
 
 @dataclass(frozen=True)
 class If:
-    """The body runs if the test is above zero in any lane. The test depends on data alone."""
+    """Statements that run only if `test` is above zero in some lane. The test may depend on nothing but the data."""
 
     test: Expr
     body: Sequence[Statement]
@@ -45,7 +60,11 @@ class If:
 
 @dataclass(frozen=True)
 class Save:
-    """From here back, the reverse pass finds the array as it is now. That is cheaper than taping each read of it."""
+    """A mark that makes the reverse pass restore an array to the values that it has at this point.
+
+    It goes after the statements that read the array. Copying the array once is cheaper than putting each read on the
+    tape.
+    """
 
     array: Array
 
@@ -54,49 +73,55 @@ Statement = Assign | Loop | If | Save
 
 
 class Builder:
-    """Records statements, nested as the `with` blocks are."""
+    """Records statements in order. Loops and conditions are `with` blocks, and nest as those do."""
 
     def __init__(self, memory: Memory) -> None:
         self.memory = memory
-        self._open: list[list[Statement]] = [[]]
+        self._open_blocks: list[list[Statement]] = [[]]
 
     def emit(self, *statements: Statement) -> None:
-        self._open[-1].extend(statements)
+        """Append statements to the innermost open block."""
+        self._open_blocks[-1].extend(statements)
 
     def assign(self, sets: Assignments, adds: Assignments | None = None) -> None:
+        """Record an `Assign`, leaving out the assignments that would change nothing."""
         sets = {place: value for place, value in sets.items() if value is not place}
         self.emit(Assign(sets, {place: value for place, value in (adds or {}).items() if value is not ZERO}))
 
     def add(self, adds: Assignments) -> None:
+        """Record an `Assign` that only adds to its places."""
         self.assign({}, adds)
 
     def clear(self, array: Array) -> None:
-        with self.loop(array.size, lanes=4) as at:
+        """Record a loop that fills an array with zeros."""
+        with self.loop(array.size, lanes=VECTOR_LANES) as at:
             self.assign({array[at]: ZERO})
 
     def save(self, *arrays: Array) -> None:
+        """Record a `Save` of each array."""
         self.emit(*map(Save, arrays))
 
     @contextmanager
     def recording(self) -> Iterator[list[Statement]]:
-        """Collect statements without emitting them."""
+        """Collect the block's statements in the list that is yielded, for the caller to emit later."""
         body: list[Statement] = []
-        self._open.append(body)
+        self._open_blocks.append(body)
         yield body
-        self._open.pop()
+        self._open_blocks.pop()
 
     @contextmanager
     def loop(
         self, stop: Index, *, start: Index = 0, lanes: int = 1, index: Expr | None = None, **options: bool
     ) -> Iterator[Expr]:
-        """The number of iterations is a multiple of `lanes`."""
-        index = index or symbol(f"@index {len(self._open)}")
+        """Record the block as a `Loop`, and yield its index. `stop - start` must be a multiple of `lanes`."""
+        index = index or symbol(f"@index {len(self._open_blocks)}")
         with self.recording() as body:
             yield index
         self.emit(Loop(index, ZERO + start, ZERO + stop, body, lanes, **options))
 
     @contextmanager
     def when(self, test: Expr) -> Iterator[None]:
+        """Record the block as an `If`."""
         with self.recording() as body:
             yield
         self.emit(If(test, body))
@@ -104,13 +129,18 @@ class Builder:
 
 @dataclass(frozen=True, eq=False)
 class Routine:
+    """A whole program, which can be compiled or interpreted: its arrays, its statements and its result."""
+
     memory: Memory
     statements: Sequence[Statement]
-    result: Expr  # a place
+    result: Expr  # the place whose last value the routine returns
 
 
 def tape_size(statements: Sequence[Statement], lanes: int = 1) -> int:
-    """The most that the statements leave on the tape. A loop that leaves anything has a fixed length."""
+    """Return the most numbers that the statements can leave on the tape.
+
+    A loop that leaves anything on the tape must have a fixed length.
+    """
     size = 0
     for statement in statements:
         match statement:

@@ -1,15 +1,28 @@
-"""The exact likelihood, estimated without bias by a guided particle filter.
+"""A guided particle filter, which estimates the exact likelihood of a model without bias.
 
-A step is written once, on expressions, and traced into a tape. A small machine runs that on blocks of particles, so
-Numba compiles the machine once for all models.
+Each particle is one possible state of the hidden epidemic. In every step it is moved by a *proposal*, which is the
+model's own transition adjusted towards the observations, and its weight corrects for that adjustment.
 
-    filter.py      the door
+A step is written once, on expressions, and recorded as a tape of instructions. A small register machine runs the tape
+on blocks of particles. So Numba compiles the machine once, and a new model starts without compiling its steps.
+Compiling each tape with `_filter/compiler` would make long runs somewhat quicker, but a model with a few coupled strata
+would wait seconds for its first result.
+
+Start with `filter.py`, and then read `step.py`.
+
+    filter.py      `ParticleFilter`, which prepares a problem and runs it
     unit.py        what one particle holds
-    step.py        what a step does to a particle, with the help of pools.py, counts.py and noise.py
-    guide.py       what the later observations say about the state, with sparse.py
-    tape.py        from expressions to instructions
-    machine.py     running those, on arithmetic.py and draws.py
-    loop.py        weighing and resampling between the steps
+    step.py        what one step does to a particle
+    pools.py       the transitions of people between states, and their proposal
+    counts.py      the proposal that is conditioned on a binomial count
+    noise.py       the proposal for the model's noises
+    guide.py       the approximate likelihood of the later observations, which steers the proposals
+    sparse.py      a further factor of that, for places where the disease dies out
+    loop.py        weighting and resampling between the steps
+    tape.py        recording expressions as instructions
+    machine.py     running the instructions
+    arithmetic.py  exp, log and log Γ for the machine
+    draws.py       binomial draws for the machine
 """
 
 from lawpal_stan._simulation.particle.filter import ParticleFilter, particle_log_likelihood

@@ -1,9 +1,15 @@
-"""Condition a step on a count of binomial reports, so that what is drawn from its pools agrees with the count.
+"""The proposal that conditions a step on a count of binomial reports, so that every particle agrees with the count.
 
-Weighing the particles afterwards would lose nearly all of them where reporting is near complete. To meet a count y,
-draw the reporting probability q near its posterior, and share y among the pools that have a counted way. Each of those
-splits in two: the reported, who must take a counted way, and the rest, for whom those ways are now less likely. With
-one pool of E people and one counted way of probability p, the weight is Binomial(y | E, pq) × prior(q) / proposal(q).
+Weighting the particles only after they had moved would lose nearly all of them where reporting is near complete. So,
+given a count y:
+
+1. Draw the reporting probability q from a distribution that is close to its posterior.
+2. Divide y among the pools that have a counted transition.
+3. Split each of those in two: the reported, who must take a counted transition, and the rest, for whom it is less
+likely.
+
+With one pool of E people and one counted transition of probability p, the particle's weight is multiplied by Binomial(y
+| E, pq) × prior(q) / proposal(q).
 """
 
 import math
@@ -15,32 +21,51 @@ from lawpal_stan._description.families.reporting import Reporting
 from lawpal_stan._description.families.special import erf, lgamma, log, log_choose, maximum, minimum, sqrt, xlogy
 from lawpal_stan._simulation.particle.machine import Op
 from lawpal_stan._simulation.particle.pools import Pool
-from lawpal_stan._simulation.particle.tape import Tape, Total
+from lawpal_stan._simulation.particle.tape import RunningSum, Tape
 
-_LOGISTIC_VARIANCE = 0.36  # the square of the scale at which a logistic distribution best covers a standard normal one
-_LEAST = 1e-300
+# These shape the proposals. They change the noise of the estimate, and never its mean.
+# A logistic distribution is closest to a standard normal one at a scale of about 0.6, and this is the square of that.
+_LOGISTIC_VARIANCE = 0.36
+# Two judgements, which trade a close fit to q's posterior for tails that cover it. The first widens the proposal for a
+# small count, whose posterior is skewed. The second sets its scale where the posterior is cut off at 1.
+_SMALL_COUNT_WIDENING, _SLOPE_WEIGHT = 0.3, 0.7
+# A judgement too. It keeps every possible share of a count within reach, at the cost of some draws in unlikely ones.
+_SHARE_MARGIN = 0.05
+
+_LEAST = 1e-300  # keeps a divisor above zero
 
 
 class Count(NamedTuple):
-    y: Expr  # 0 where there is none
+    """A binomial count in one step, with the mean and the standard deviation of its reporting probability."""
+
+    y: Expr  # 0 where there is no count
     complete: Expr  # the probability that each of the counted can have been reported yet; 0 where there is no count
     reporting: Expr
     reporting_sd: Expr | None
 
 
+class _Summary(NamedTuple):
+    """The limits and the moments of the number of reports from one pool, or from several."""
+
+    least: Expr
+    most: Expr
+    mean: Expr
+    variance: Expr
+
+
 class _Reports(NamedTuple):
-    """The distribution of one pool's reports."""
+    """The distribution of the number of reports from one pool: binomial, or Poisson for arrivals."""
 
     people: Expr | None
-    yes: Expr
-    no: Expr
+    yes: Expr  # the probability that a person is reported; for arrivals, the mean number reported
+    no: Expr  # 1 − yes, computed so that it keeps its digits
 
-    def outlook(self, y: Expr) -> tuple[Expr, Expr, Expr, Expr]:
-        """The fewest and the most of y reports that it can give, and the mean and the variance of its reports."""
+    def summary(self, y: Expr) -> _Summary:
+        """Return how few and how many of y reports the pool could give, and the mean and variance of its reports."""
         people, yes, no = self
         if people is None:
-            return ZERO, select(yes, y, 0), yes, yes
-        return select(no, 0, people), select(yes, minimum(people, y), 0), people * yes, people * yes * no
+            return _Summary(ZERO, select(yes, y, 0), yes, yes)
+        return _Summary(select(no, 0, people), select(yes, minimum(people, y), 0), people * yes, people * yes * no)
 
     def log_probability(self, y: Expr) -> Expr:
         people, yes, no = self
@@ -50,50 +75,71 @@ class _Reports(NamedTuple):
         return select(maximum(-y, y - people), -math.inf, possible)
 
 
-def meet(tape: Tape, pools: Sequence[Pool], counted: Collection[int], count: Count, log_weight: Total) -> list[Pool]:
-    """The pools given the count. `counted` are the entries of the state that it counts."""
-    seen, result = [], []
+class _CountedPool(NamedTuple):
+    """A pool that has a transition which the count counts."""
+
+    pool: Pool
+    is_counted: list[bool]  # for each of its transitions
+    p: Expr  # the probability of taking a counted one; for arrivals, their mean number
+    p_other: Expr  # the probability of taking any other
+
+
+def condition_on_count(
+    tape: Tape, pools: Sequence[Pool], counted: Collection[int], count: Count, log_weight: RunningSum
+) -> list[Pool]:
+    """Return the pools as they are given the count, and multiply the weight by the count's probability.
+
+    `counted` are the entries of the state that it counts.
+    """
+    sources, result = [], []
     for pool in pools:
-        inside = [not set(way.targets).isdisjoint(counted) for way in pool.ways]
-        if any(inside) and pool.people is not ZERO:
-            seen.append((pool, inside, *_split(pool, inside)))
+        is_counted = [not set(transition.targets).isdisjoint(counted) for transition in pool.transitions]
+        if any(is_counted) and pool.people is not ZERO:
+            sources.append(_CountedPool(pool, is_counted, *_counted_probabilities(pool, is_counted)))
         else:
             result.append(pool)
-    if not seen:
+    if not sources:  # Nobody can be counted, so only a count of zero is possible.
         log_weight.add(select(count.y, -math.inf, 0))
         return result
-    mean = tape.sum(p * (pool.people or ONE) for pool, _, p, _ in seen)
-    squares = tape.sum(p * p * (pool.people or ZERO) for pool, _, p, _ in seen)
+    mean = tape.sum(each.p * (each.pool.people or ONE) for each in sources)
+    squares = tape.sum(each.p * each.p * (each.pool.people or ZERO) for each in sources)
     q = draw_reporting(tape, count, mean, squares, log_weight)
-    reports = [_Reports(pool.people, q * p, (1 - q) * p + others) for pool, _, p, others in seen]
-    shares = _share(tape, count.y, reports, log_weight)
-    for (pool, inside, _, _), own, reported in zip(seen, reports, shares, strict=True):
-        log_weight.add(own.log_probability(reported))
-        result += _set_apart(pool, inside, reported, q)
+    reports = [_Reports(each.pool.people, q * each.p, (1 - q) * each.p + each.p_other) for each in sources]
+    shares = _divide_count(tape, count.y, reports, log_weight)
+    for source, distribution, reported in zip(sources, reports, shares, strict=True):
+        log_weight.add(distribution.log_probability(reported))
+        result += _split_by_report(source.pool, source.is_counted, reported, q)
     return result
 
 
-def _split(pool: Pool, inside: Sequence[bool]) -> tuple[Expr, Expr]:
-    """The probabilities of the counted ways and of the others."""
-    p, others = (
-        add_all(way.weight for way, own in zip(pool.ways, inside, strict=True) if own == side) for side in (1, 0)
-    )
+def _counted_probabilities(pool: Pool, is_counted: Sequence[bool]) -> tuple[Expr, Expr]:
+    """Return the probability that a person in the pool takes a counted transition, and that of taking another."""
+    marked = list(zip(pool.transitions, is_counted, strict=True))
+    p = add_all(transition.weight for transition, counted in marked if counted)
+    others = add_all(transition.weight for transition, counted in marked if not counted)
     if pool.people is None:
         return p, ZERO
-    return (ONE, ZERO) if others is ZERO else (select(p, p / (p + others), 0), select(p, others / (p + others), 1))
+    if others is ZERO:
+        return ONE, ZERO
+    return select(p, p / (p + others), 0), select(p, others / (p + others), 1)
 
 
-def _share(tape: Tape, y: Expr, reports: Sequence[_Reports], log_weight: Total) -> list[Expr]:
-    """Draw each pool's reports in turn, from their regression on the total, as a binomial between their limits."""
-    outlooks, left, shares = [each.outlook(y) for each in reports], y, []
-    later: list[tuple[Expr, ...]] = [outlooks[-1]]
-    for outlook in outlooks[-2:0:-1]:
-        later.insert(0, tuple(tape.let(a + b) for a, b in zip(outlook, later[0], strict=True)))
-    for (least, most, mean, variance), rest in zip(outlooks[:-1], later, strict=False):
-        lowest, highest = maximum(least, left - rest[1]), minimum(most, left - rest[0])
-        slope = _between(variance / maximum(variance + rest[3], _LEAST), 1e-12)
-        expected, trials = mean + slope * (left - mean - rest[2]), maximum(highest - lowest, 0)
-        p = _between((expected - lowest) / maximum(trials, 1), 0.05 * minimum(slope, 1 - slope))
+def _divide_count(tape: Tape, y: Expr, reports: Sequence[_Reports], log_weight: RunningSum) -> list[Expr]:
+    """Draw how many of the y reports come from each pool, and divide the weight by the probability of that draw.
+
+    The pools are taken in turn, and the last gets what is left. Each share is binomial between the least and the most
+    that it could be. Its mean comes from the regression of the pool's reports on the total that is still to divide.
+    """
+    summaries = [each.summary(y) for each in reports]
+    later = [summaries[-1]]  # for each pool but the last, the summary of all the pools after it
+    for summary in reversed(summaries[1:-1]):
+        later.insert(0, _Summary(*(tape.let(a + b) for a, b in zip(summary, later[0], strict=True))))
+    left, shares = y, []
+    for own, rest in zip(summaries[:-1], later, strict=False):
+        lowest, highest = maximum(own.least, left - rest.most), minimum(own.most, left - rest.least)
+        slope = _between(own.variance / maximum(own.variance + rest.variance, _LEAST), 1e-12)
+        expected, trials = own.mean + slope * (left - own.mean - rest.mean), maximum(highest - lowest, 0)
+        p = _between((expected - lowest) / maximum(trials, 1), _SHARE_MARGIN * minimum(slope, 1 - slope))
         extra = tape.draw(Op.BINOMIAL, trials, p, 1 - p)
         log_weight.add(-_Reports(trials, p, 1 - p).log_probability(extra))
         shares.append(tape.let(lowest + extra))
@@ -102,38 +148,43 @@ def _share(tape: Tape, y: Expr, reports: Sequence[_Reports], log_weight: Total) 
 
 
 def _between(x: Expr, margin: Expr | float) -> Expr:
+    """Return x clipped to the interval from `margin` to 1 − `margin`."""
     return minimum(maximum(x, margin), 1 - margin)
 
 
-def _set_apart(pool: Pool, inside: Sequence[bool], reported: Expr, q: Expr) -> list[Pool]:
-    if pool.people is not None and all(inside):  # A report says nothing about their ways.
+def _split_by_report(pool: Pool, is_counted: Sequence[bool], reported: Expr, q: Expr) -> list[Pool]:
+    """Split a pool into the people who were not reported and those who were."""
+    if pool.people is not None and all(is_counted):  # Being reported then says nothing of which transition was taken.
         return [pool]
-    ways = list(zip(pool.ways, inside, strict=True))
-    thinned = tuple(way._replace(weight=way.weight * (1 - q)) if counted else way for way, counted in ways)
-    rest = Pool(None if pool.people is None else pool.people - reported, thinned)
-    return [rest, Pool(reported, tuple(way for way, counted in ways if counted))]
+    marked = list(zip(pool.transitions, is_counted, strict=True))
+    thinned = tuple(each._replace(weight=each.weight * (1 - q)) if counted else each for each, counted in marked)
+    unreported = Pool(None if pool.people is None else pool.people - reported, thinned)
+    return [unreported, Pool(reported, tuple(each for each, counted in marked if counted))]
 
 
-def draw_reporting(tape: Tape, count: Count, mean: Expr, squares: Expr, log_weight: Total) -> Expr:
-    """The probability that one of the counted has been reported by now.
+def draw_reporting(tape: Tape, count: Count, mean: Expr, squares: Expr, log_weight: RunningSum) -> Expr:
+    """Draw the probability that a counted person has been reported by now, and correct the weight for the proposal.
 
-    `mean` and `squares` are Σnp and Σnp², over pools of n people who are each counted with the probability p. The count
-    is like a Poisson one in units of its variance over its mean, which gives q's posterior a mode in closed form.
+    `mean` and `squares` are Σnp and Σnp², over pools of n people who are each counted with the probability p. Divided
+    by its dispersion, which is its variance over its mean, the count is nearly Poisson. That gives the mode of q's
+    posterior in closed form, and the proposal is a logistic distribution around it.
     """
     y, complete, mu, sigma = count
     if sigma is None:
         return complete * minimum(mu, 1)
     prior, mean, squares = Reporting(mu, sigma), complete * mean, complete**2 * squares
     concentration, mode = squares / maximum(mean, _LEAST), minimum(y / maximum(mean, _LEAST), 1)
-    for _ in range(2):
-        unit = maximum(1 - mode * concentration, 1 / (y + 1))
-        shape = y / unit + 0.5
-        mode = minimum(prior.mode(shape, mean / unit), 1)
-    slope = shape / mode - mean / unit - (mode - mu) * prior.precision  # 0 unless the mode is 1
-    curvature = shape / mode**2 / (_LOGISTIC_VARIANCE + 0.3 / shape) + prior.precision / _LOGISTIC_VARIANCE
-    scale = 1 / sqrt(curvature + 0.7 * slope**2)
+    for _ in range(2):  # The dispersion and the mode depend on each other.
+        dispersion = maximum(1 - mode * concentration, 1 / (y + 1))
+        shape = y / dispersion + 0.5
+        mode = minimum(prior.mode(shape, mean / dispersion), 1)
+    slope = shape / mode - mean / dispersion - (mode - mu) * prior.precision  # 0 unless the mode is 1
+    curvature = shape / mode**2 / (_LOGISTIC_VARIANCE + _SMALL_COUNT_WIDENING / shape)
+    curvature += prior.precision / _LOGISTIC_VARIANCE
+    scale = 1 / sqrt(curvature + _SLOPE_WEIGHT * slope**2)
     q, density = _truncated_logistic(tape.draw(Op.UNIFORM), mode + 2 * slope * scale**2, scale)
 
+    # The weight gains q's normal density, cut to [0, 1], over the proposal's.
     width = math.sqrt(2) * prior.sigma
     mass = 0.5 * math.sqrt(math.pi) * width * (erf((1 - mu) / width) + erf(mu / width))
     log_weight.add(select(complete, -0.5 * (q - mu) ** 2 * prior.precision - log(density * mass), 0))
@@ -141,7 +192,10 @@ def draw_reporting(tape: Tape, count: Count, mean: Expr, squares: Expr, log_weig
 
 
 def _truncated_logistic(level: Expr, centre: Expr, scale: Expr) -> tuple[Expr, Expr]:
-    """A quantile of a logistic distribution cut to [0, 1], and its density there. Its tails cover the posterior's."""
+    """Return the quantile at `level` of a logistic distribution that is cut to [0, 1], and its density there.
+
+    Its tails are heavier than those of q's posterior, so no draw gets an outsize weight.
+    """
     below, within = call("inv_logit", -centre / scale), call("inv_logit", (1 - centre) / scale)
     share = minimum(maximum(below + level * (within - below), _LEAST), 1 - 1e-16)
     return _between(centre + scale * call("logit", share), 0), share * (1 - share) / (scale * (within - below))

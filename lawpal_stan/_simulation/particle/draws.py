@@ -1,6 +1,7 @@
 """Exact binomial draws for a block of particles, accurate for any number of trials.
 
 A probability is given as two weights, `yes` and `no`, so that neither it nor its complement loses digits to rounding.
+The draws of a block go through each stage together, in loops that the compiler can vectorise.
 """
 
 import math
@@ -11,48 +12,66 @@ from numpy.random import Generator
 
 from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._simulation.compiling import INLINE, INNER, njit
-from lawpal_stan._simulation.particle.arithmetic import exp_less, log, log1p, stirling_tail
+from lawpal_stan._simulation.particle.arithmetic import exp_minus, log, log1p, stirling_tail
 
-_LARGE_MEAN = 16  # Rejection is valid from 10 on, and quicker than inversion from about here.
-_LONGEST_SEARCH = 100  # A small mean leaves less than 10⁻⁴⁰ beyond this.
+# Draws with a larger mean use rejection, which is valid from 10 on, and is quicker than inversion from about here.
+_LARGE_MEAN = 16
+# Inversion stops at this value. With a mean of up to _LARGE_MEAN, the probability of more is below 10⁻⁴⁰.
+_LONGEST_SEARCH = 100
 _REJECTED = -1.0
+_LANES = 8  # the doubles in the widest vectors
+
+# The rows of the scratch space. Inversion and rejection run one after the other, so they share some.
+_MEANS, _ODDS, _LEFT, _MASS = range(4)
+_RESULTS, _TRIALS, _P, _U, _V = range(1, 6)
 
 
 class Scratch(NamedTuple):
-    places: Ints  # (draw,)
+    """Working space for `binomials`, which may not allocate its own."""
+
+    places: Ints  # for each draw in the queue of rejection sampling, its place in the block
     rows: Floats  # (6, draw)
 
 
 def empty_scratch(size: int) -> Scratch:
-    return Scratch(np.zeros(size + 8, dtype=np.int64), np.ones((6, size + 8)))
+    """Return working space for blocks of up to `size` draws."""
+    return Scratch(np.zeros(size + _LANES, dtype=np.int64), np.ones((6, size + _LANES)))
 
 
 @njit(**INNER)
 def binomials(rng: Generator, n: Floats, yes: Floats, no: Floats, scratch: Scratch, drawn: Floats) -> None:
-    """Fill `drawn`. It ends whatever the arguments, though a draw from undefined ones means nothing."""
-    means, odds, small, large = scratch.rows[0], scratch.rows[1], 0, 0
+    """Fill `drawn` with the numbers of successes in n trials, each with the odds `yes` to `no`.
+
+    It returns whatever the arguments are, though a draw from undefined ones means nothing.
+    """
+    # The rarer outcome is drawn, and its number is taken from n at the end if that outcome is the failure.
+    means, odds = scratch.rows[_MEANS], scratch.rows[_ODDS]
+    n_small, n_large = 0, 0
     for i in range(len(drawn)):
         odds[i] = min(yes[i], no[i]) / max(yes[i], no[i])
         mean = n[i] * odds[i] / (1 + odds[i])
         means[i] = mean if (n[i] > 0) & (yes[i] > 0) & (no[i] > 0) & (mean < 1e18) else 0.0
-        small, large = small + (0 < means[i] <= _LARGE_MEAN), large + (means[i] > _LARGE_MEAN)
+        n_small += 0 < means[i] <= _LARGE_MEAN
+        n_large += means[i] > _LARGE_MEAN
         drawn[i] = 0.0
-    if small:
-        _invert(rng, n, scratch, drawn)
-    if large:
-        _reject(rng, n, scratch, drawn)
+    if n_small:
+        _by_inversion(rng, n, scratch, drawn)
+    if n_large:
+        _by_rejection(rng, n, scratch, drawn)
     for i in range(len(drawn)):
         drawn[i] = n[i] - drawn[i] if yes[i] > no[i] else drawn[i]
 
 
 @njit(**INNER)
-def _invert(rng: Generator, n: Floats, scratch: Scratch, drawn: Floats) -> None:
-    """The draws with small means search their distribution functions together, one value at a time."""
-    means, odds, left, mass = scratch.rows[0], scratch.rows[1], scratch.rows[2], scratch.rows[3]
+def _by_inversion(rng: Generator, n: Floats, scratch: Scratch, drawn: Floats) -> None:
+    """Make the draws that have small means, by going up their distribution functions one value at a time."""
+    means, odds = scratch.rows[_MEANS], scratch.rows[_ODDS]
+    # `mass` is the probability of the value y, and `left` is a uniform number less the probability of all below y.
+    left, mass = scratch.rows[_LEFT], scratch.rows[_MASS]
     for i in range(len(drawn)):
         left[i] = rng.random() if 0 < means[i] <= _LARGE_MEAN else -math.inf
     for i in range(len(drawn)):
-        mass[i] = exp_less(-n[i] * log1p(odds[i]), 0.0)
+        mass[i] = exp_minus(-n[i] * log1p(odds[i]), 0.0)
     for y in range(_LONGEST_SEARCH):
         searching, reciprocal = 0, 1 / (y + 1)
         for i in range(len(drawn)):
@@ -65,14 +84,16 @@ def _invert(rng: Generator, n: Floats, scratch: Scratch, drawn: Floats) -> None:
 
 
 @njit(**INNER)
-def _reject(rng: Generator, n: Floats, scratch: Scratch, drawn: Floats) -> None:
-    """Hörmann's BTRD (The generation of binomial random variates, 1993), for the draws with large means.
+def _by_rejection(rng: Generator, n: Floats, scratch: Scratch, drawn: Floats) -> None:
+    """Make the draws that have large means, by Hörmann's BTRD (The generation of binomial random variates, 1993).
 
-    They make their attempts together. Most pass a cheap test; the rest take the full one, and if rejected go again.
+    The draws wait in a queue. Most attempts pass a cheap test. The rest take the full test, and start again if they
+    fail it. The constants in these tests are the paper's.
     """
     places, rows = scratch
-    means, results, trials, p, u, v = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
+    means, results, trials, p, u, v = rows[_MEANS], rows[_RESULTS], rows[_TRIALS], rows[_P], rows[_U], rows[_V]
     waiting = 0
+    # Every draw is written at the end of the queue, which then grows only for a large mean. That avoids a branch.
     for i in range(len(drawn)):
         places[waiting], trials[waiting], p[waiting] = i, n[i], means[i] / n[i]
         waiting += means[i] > _LARGE_MEAN
@@ -81,34 +102,36 @@ def _reject(rng: Generator, n: Floats, scratch: Scratch, drawn: Floats) -> None:
             v[j] = rng.random()
         for j in range(_whole_vectors(waiting)):
             results[j] = _quick_attempt(trials[j], p[j], v[j])
-        waiting = _settle(scratch, waiting, drawn)
+        waiting = _store_accepted(scratch, waiting, drawn)
         for j in range(waiting):
             u[j] = rng.random()
         for j in range(_whole_vectors(waiting)):
             results[j] = _full_attempt(trials[j], p[j], u[j], v[j])
-        waiting = _settle(scratch, waiting, drawn)
+        waiting = _store_accepted(scratch, waiting, drawn)
 
 
 @njit(**INLINE)
 def _whole_vectors(n: int) -> int:
-    """Rounded up. A few wasted attempts cost less than finishing a loop one at a time."""
-    return (n + 7) // 8 * 8
+    """Round n up to whole vectors. A few wasted attempts cost less than finishing a loop one at a time."""
+    return (n + _LANES - 1) // _LANES * _LANES
 
 
 @njit(**INNER)
-def _settle(scratch: Scratch, attempted: int, drawn: Floats) -> int:
-    """Hand out the results, and close up the queue of the rejected. Returns its length."""
-    (places, rows), waiting = scratch, np.uint64(0)
+def _store_accepted(scratch: Scratch, attempted: int, drawn: Floats) -> int:
+    """Store the results of the attempts, keep the rejected draws in the queue, and return its new length."""
+    places, rows = scratch
+    waiting = np.uint64(0)  # An unsigned index spares Numba's check for a negative one.
     for j in range(attempted):
-        drawn[np.uint64(places[j])], places[waiting] = rows[1, j], places[j]
-        rows[2, waiting], rows[3, waiting], rows[5, waiting] = rows[2, j], rows[3, j], rows[5, j]
-        waiting += np.uint64(rows[1, j] == _REJECTED)
+        # A rejected attempt is stored too, to avoid a branch. A later attempt overwrites it.
+        drawn[np.uint64(places[j])], places[waiting] = rows[_RESULTS, j], places[j]
+        rows[_TRIALS, waiting], rows[_P, waiting], rows[_V, waiting] = rows[_TRIALS, j], rows[_P, j], rows[_V, j]
+        waiting += np.uint64(rows[_RESULTS, j] == _REJECTED)
     return int(np.int64(waiting))
 
 
 @njit(**INLINE)
-def _hat(n: float, p: float) -> tuple[float, float, float, float]:
-    """The standard deviation, and the paper's a, b and v_r, given p ≤ ½."""
+def _envelope(n: float, p: float) -> tuple[float, float, float, float]:
+    """Return the standard deviation, and the paper's constants a, b and v_r for the envelope, given p ≤ ½."""
     sd = math.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * sd
     return sd, -0.0873 + 0.0248 * b + 0.01 * p, b, 0.92 - 4.2 / b
@@ -116,15 +139,20 @@ def _hat(n: float, p: float) -> tuple[float, float, float, float]:
 
 @njit(**INLINE)
 def _quick_attempt(n: float, p: float, v: float) -> float:
-    _, a, b, v_r = _hat(n, p)
+    """Return the draw for the uniform number v, if v is in the region of certain acceptance, or else `_REJECTED`."""
+    _, a, b, v_r = _envelope(n, p)
     u = v / v_r - 0.43
     return np.floor((2 * a / (0.5 - abs(u)) + b) * u + n * p + 0.5) if u <= 0.43 else _REJECTED
 
 
 @njit(**INLINE)
 def _full_attempt(n: float, p: float, fresh: float, v: float) -> float:
-    """v is the uniform that failed the quick attempt. With a fresh one, it makes a point in the rest of the square."""
-    sd, a, b, v_r = _hat(n, p)
+    """Return a draw that passes the full test, or else `_REJECTED`.
+
+    v is the uniform number that failed the quick attempt. With a `fresh` one, it makes a point in the rest of the unit
+    square.
+    """
+    sd, a, b, v_r = _envelope(n, p)
     beside = v / v_r - 0.93
     u, v = (fresh - 0.5, v) if v >= v_r else ((0.5 if beside > 0 else -0.5) - beside, fresh * v_r)
     inset = 0.5 - abs(u)
@@ -135,9 +163,10 @@ def _full_attempt(n: float, p: float, fresh: float, v: float) -> float:
 
 @njit(**INLINE)
 def _log_pmf_ratio(y: float, mode: float, n: float, p: float) -> float:
-    """Of y to the mode: two ratios of factorials and a power of the odds, with three of their logs taken as one.
+    """Return the log of the binomial probability of y over that of the mode.
 
-    Stirling's series is short of ten digits only below 10, and a large mean makes the least of those values too rare to
+    That is two ratios of factorials and a power of the odds, here arranged to need few logarithms. Stirling's series
+    has fewer than ten correct digits only below 10, and with a large mean the smallest of those values are too rare to
     matter.
     """
     shift = y - mode

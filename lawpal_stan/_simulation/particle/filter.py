@@ -1,4 +1,4 @@
-"""Running the particle filter on a problem."""
+"""The particle filter of a problem: it prepares the tapes, the data and the guide, and runs them."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -26,28 +26,34 @@ from lawpal_stan._simulation.particle.tape import Assembly
 from lawpal_stan._simulation.particle.unit import Routes, Unit, kept, observed, present, sent, source_of
 from lawpal_stan.errors import LawpalWarning
 
-# The guide holds matrices for each step. Past these sizes it costs more than it saves.
-_LARGEST_GUIDED_STATE = 200
-_LARGEST_GUIDE = 2**25
+# The guide holds matrices for each step, so its cost grows faster with the state than that of the particles does. Past
+# these sizes there is no guide. They are judgements of where it costs more time and memory than it saves.
+_LARGEST_GUIDED_STATE = 200  # entries of a particle
+_LARGEST_GUIDE = 2**25  # numbers in its matrices, which is 256 MB
 
 
 class ParticleFilter:
-    """Threads may share one.
+    """A particle filter for one problem, which estimates its exact log-likelihood at any values of the parameters.
+
+    The estimate of the likelihood is unbiased, so that of its log is a little low. A run changes nothing in the filter,
+    so threads may share one.
 
     With `look_ahead`, all the later observations guide a step. That makes the sum of the periods' terms less noisy, but
-    each term more so. Without it, only those of the step's own period do.
+    each term more so. Without it, a step is guided only by the observations of its own period.
     """
 
     def __init__(self, problem: Problem, *, look_ahead: bool = True) -> None:
-        self.problem, timeline = problem, problem.timeline
-        system = lower(problem.model, "exact")
+        self.problem = problem
+        timeline, system = problem.timeline, lower(problem.model, "exact")
         self._unit = unit = Unit(system, _routes(problem, system))
         self._periods = np.maximum(np.append(0, timeline.period_of_step), 0)  # The start counts as a step.
         counts = problem.observations.values_by_step
         seen = ~np.isnan(counts)
+        # Steps in which the same streams have observations share a tape. Tape 0 is that of the start.
         patterns, schedule = np.unique(seen.any(axis=2), axis=0, return_inverse=True)
         self._patterns, self._schedule = tuple(map(tuple, patterns.tolist())), np.append(0, schedule + 1)
 
+        # The symbols that come from the data, on (1, step, stratum).
         opens = {stream.counter: timeline.opens[:, at] for at, stream in enumerate(system.streams)}
         new_period = np.diff(timeline.period_of_step, prepend=np.nan) != 0
         self._data = {kept(at): 1.0 - opens.get(at, new_period)[None, :, None] for at in unit.emptied}
@@ -60,13 +66,15 @@ class ParticleFilter:
         self._moments = _guiding_filter(problem, unit)
 
     def run(self, symbols: Mapping[str, Any], particles: int, rng: np.random.Generator) -> Floats:
-        """(period, unit): the log probability of the observations given earlier ones, at one set of values.
+        """Run the filter once, at the one set of values that `symbols` holds.
 
-        The terms after a −∞ are 0.
+        Returns:
+            The terms of the log-likelihood on (period, unit). Each unit is filtered alone, and its terms after a −∞ are
+                0.
         """
         unit, system = self._unit, self._unit.system
         transfers = {each.matrix for each in system.transfers}
-        names = {each.matrix for each in system.sums} - {"total"} | transfers
+        names = ({each.matrix for each in system.sums} - {"total"}) | transfers
         matrices = {name: self.problem.matrix(name, symbols)[0] for name in names}
         sending = {sent(name, k): matrices[name][None, None, k] for name in transfers for k in unit.strata}
         values = {**symbols, **self._data, **sending}
@@ -83,29 +91,37 @@ class ParticleFilter:
         return np.transpose(columns).astype(float)
 
     def terms(self, theta: Floats, particles: int, rng: np.random.Generator, advance: Advance | None = None) -> Floats:
-        """(batch, period). The members run in parallel, each on its own random stream, so cores change no result."""
+        """Return the terms of the log-likelihood on (batch, period), from one run for each row of `theta`.
+
+        The runs go in parallel. Each has its own random stream, so the number of cores changes no result. `advance` is
+        called after each run.
+        """
 
         def run_one(values: Floats, own_rng: np.random.Generator) -> Floats:
             symbols = self.problem.symbols(self.problem.layout.unpack(values[None]))
             return self.run(symbols, particles, own_rng).sum(axis=1)
 
-        terms, pool = np.empty((len(theta), self.problem.timeline.n_periods)), ThreadPoolExecutor(available_cores())
+        terms = np.empty((len(theta), self.problem.timeline.n_periods))
+        pool = ThreadPoolExecutor(available_cores())
         try:
             for member, row in enumerate(pool.map(run_one, theta, rng.spawn(len(theta)))):
                 terms[member] = row
                 if advance:
                     advance()
-        finally:
+        finally:  # After an interrupt, a `with` block would wait for all the members that have not started.
             pool.shutdown(cancel_futures=True)
         return terms
 
     def log_likelihood(self, theta: Floats, particles: int, rng: np.random.Generator) -> Floats:
-        """(batch,), and never NaN."""
+        """Return an estimate of the log-likelihood for each row of `theta`. It may be −∞, but is never NaN."""
         return self.terms(theta, particles, rng).sum(axis=1)
 
 
 def _guiding_filter(problem: Problem, unit: Unit) -> Filter | None:
-    """The `moments` filter of the same states, with one covariance for each unit, if a guide can be afforded."""
+    """Return the `moments` filter that the guide is computed from, or None if a guide would be too large.
+
+    It has the same states as a particle, and a full covariance for each unit.
+    """
     model = problem.model
     matrices = problem.timeline.n_steps * max(2 + len(unit.noises), model.n_strata // unit.n_strata)
     if unit.size > _LARGEST_GUIDED_STATE or matrices * unit.size**2 > _LARGEST_GUIDE:
@@ -115,24 +131,35 @@ def _guiding_filter(problem: Problem, unit: Unit) -> Filter | None:
 
 
 def _routes(problem: Problem, system: System) -> tuple[Routes, ...]:
-    """Where each transfer's matrix is not zero. An estimated entry is zero at hardly any value but its bound."""
+    """Return, for each transfer, the strata that it can send each stratum's people to.
+
+    Those are where its matrix is not zero. An estimated entry could be zero only by accident or at a bound, so the
+    matrix is read at an arbitrary quantile of the priors.
+    """
     if not system.transfers:
         return ()
     layout = problem.layout
     symbols = problem.symbols(layout.unpack(layout.quantile(np.full((1, layout.size), 0.6))))
     matrices = (problem.matrix(each.matrix, symbols)[0] for each in system.transfers)
-    return tuple(tuple(tuple(np.flatnonzero(column).tolist()) for column in matrix.T) for matrix in matrices)
+    return tuple(map(_destinations, matrices))
+
+
+def _destinations(matrix: Floats) -> Routes:
+    return tuple(tuple(np.flatnonzero(column).tolist()) for column in matrix.T)
 
 
 @lru_cache(maxsize=16)
 def _assembly(unit: Unit, patterns: tuple[tuple[bool, ...], ...], guide: frozenset[str]) -> Assembly:
-    """The start, and then a step for each pattern of the streams that have an observation."""
+    """Return the tapes of the start and of a step for each pattern, which says which streams have an observation."""
     seen = ([stream for stream, has in zip(unit.system.streams, pattern, strict=True) if has] for pattern in patterns)
     return Assembly([trace_start(unit, guide), *(trace_step(unit, streams, guide) for streams in seen)])
 
 
 def _series(values: Mapping[str, Floats], name: str, first: int) -> Floats:
-    """A symbol of the unit whose strata begin at `first`. If it changes with time, the start sees its first value."""
+    """Return the values of a step's symbol, in the unit whose first stratum is `first`.
+
+    That is one value, or one for the start and then each step. The start gets the value of the first step.
+    """
     source, k = source_of(name)
     value = values[source][0]
     series = value[:, (first + k) % value.shape[1]]
@@ -140,6 +167,7 @@ def _series(values: Mapping[str, Floats], name: str, first: int) -> Floats:
 
 
 def particle_log_likelihood(problem: Problem, values: Values, particles: int, rng: np.random.Generator) -> float:
+    """Return the estimate of the log-likelihood from one run. If it is −∞, warn of where the particles died."""
     particles = arguments.whole(particles, "particles", 2, 10**7)
     terms = ParticleFilter(problem).run(problem.symbols(values), particles, rng)
     if np.isinf(terms).any():
@@ -150,6 +178,6 @@ def particle_log_likelihood(problem: Problem, values: Values, particles: int, rn
             f"All {particles:,} particles died at {where}: the counts there are impossible with these values, or too "
             "unlikely for so few particles.",
             LawpalWarning,
-            3,
+            stacklevel=3,
         )
     return float(terms.sum())

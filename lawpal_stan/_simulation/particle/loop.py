@@ -1,8 +1,9 @@
-"""The particle filter's loop: take every particle through a step, and resample when few carry the weight.
+"""The particle filter's loop: take every particle through a step, and resample when the weights grow uneven.
 
-The guide's ψ says how well a particle suits the later observations. It can be far wrong where counts are small, so the
-filter follows a defensive mixture (Hesterberg, 1995): most of the particles are placed by weight × ψ, and the rest by
-weight alone. Each then leans on the guide in its next step with the probability that it owes its place to ψ.
+The guide ψ says how well a particle suits the later observations. It can be far wrong where counts are small, so
+resampling uses a defensive mixture (Hesterberg, 1995): most particles are drawn by weight × ψ, and the rest by weight
+alone. In its next step, a particle follows the guide with the probability that it came from the first part of that
+mixture.
 """
 
 import math
@@ -13,42 +14,53 @@ from numpy.random import Generator
 
 from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._simulation.compiling import INNER, OUTER, njit
-from lawpal_stan._simulation.particle.arithmetic import exp_less, log
+from lawpal_stan._simulation.particle.arithmetic import exp_minus, log
 from lawpal_stan._simulation.particle.draws import Scratch, empty_scratch
 from lawpal_stan._simulation.particle.machine import SharedArrays, execute
 from lawpal_stan._simulation.particle.tape import Assembly, Listing
 
-#: The first rows of the particles; the states follow. A step writes log ψ where it read the log odds of being guided.
+#: The rows of the array of particles: the log weight, the guidance, and then the entries of the state. As a step
+#: starts, the guidance is the log odds that the particle follows the guide. The step overwrites that with log ψ.
 LOG_WEIGHT, GUIDANCE, STATES = range(3)
 
-_BLOCK = 128  # particles: enough to spread the cost of starting a loop, and few enough to stay in the cache
-_RESAMPLE_BELOW = 0.7  # the effective share of the particles
-_UNGUIDED = 0.15  # the share that is placed by weight alone
-_GUIDED_LOG_ODDS, _NEVER = math.log(1 / _UNGUIDED - 1), -1e3
+# The particles that go through a step together: enough to spread the cost of decoding each instruction, and few enough
+# for the registers to stay in the processor's cache.
+_BLOCK = 128
+# Resampling happens when the effective sample size falls below this share of the particles. It is a judgement, between
+# the noise that resampling adds and the work that is wasted on particles of little weight.
+_RESAMPLE_BELOW = 0.7
+# The share of the particles that is resampled by weight alone. It is a judgement too: more would protect better against
+# a misleading guide, and leave fewer particles to gain from a good one.
+_UNGUIDED = 0.15
+_GUIDED_LOG_ODDS = math.log(1 / _UNGUIDED - 1)
+_NEVER = -1e3  # log odds whose probability rounds to zero
 
 
 class _Work(NamedTuple):
+    """The working arrays of one run, which compiled code may not allocate for itself."""
+
     registers: Floats
     scratch: Scratch
     shares: Floats  # (2, particle)
-    parents: Ints
+    parents: Ints  # for resampling
 
 
 def fresh_particles(n_entries: int, n: int) -> Floats:
-    """On (row, particle), with equal weights."""
+    """Return n particles of equal weight, on (row, particle), whose states the first tape will draw."""
     particles = np.zeros((STATES + n_entries, n))
     particles[LOG_WEIGHT], particles[GUIDANCE] = -math.log(n), _GUIDED_LOG_ODDS
     return particles
 
 
 def run(rng: Generator, assembly: Assembly, schedule: Ints, inputs: SharedArrays, particles: Floats) -> Floats:
-    """Take the particles through the tape that `schedule` names for each step.
+    """Take the particles, in place, through the tape that `schedule` names for each step.
 
     Returns:
-        The log of what each step multiplied the total weight by, which is 0 after a −∞.
+        Each step's term of the log-likelihood, which is the log of the factor by which it changed the total weight. The
+            terms after a −∞ are 0.
     """
     terms, n = np.zeros(len(schedule)), particles.shape[1]
-    # The spare columns keep rows from falling on the same lines of the cache.
+    # With a power of two as their length, the rows would compete for the same few places in the processor's cache.
     registers = np.zeros((assembly.n_registers, _BLOCK + 8))
     work = _Work(registers, empty_scratch(_BLOCK), np.empty((2, n)), np.empty(n, dtype=np.int64))
     _run(rng, assembly.code, schedule, inputs, work, particles, terms)
@@ -59,6 +71,7 @@ def run(rng: Generator, assembly: Assembly, schedule: Ints, inputs: SharedArrays
 def _run(
     rng: Generator, code: Listing, schedule: Ints, inputs: SharedArrays, work: _Work, particles: Floats, terms: Floats
 ) -> None:
+    """Do the work of `run` in compiled code, and fill `terms`."""
     log_weights, guidance, shares, guided = particles[LOG_WEIGHT], particles[GUIDANCE], work.shares[0], work.shares[1]
     n = len(shares)
     for step in range(len(schedule)):
@@ -69,36 +82,43 @@ def _run(
         terms[step] = log_total = _find_shares(log_weights, shares)
         if log_total == -math.inf:
             return
+        # `shares` are in proportion to weight, and `guided` to weight × ψ. Resampling uses a mixture of the two.
         for i in range(n):
             log_weights[i] -= log_total
             guided[i] = log_weights[i] + guidance[i]
         log_mean_psi = _find_shares(guided, guided)
-        part = 1 - _UNGUIDED if log_mean_psi > -math.inf else 0.0
+        guided_share = 1 - _UNGUIDED if log_mean_psi > -math.inf else 0.0
         for i in range(n):
-            shares[i] += part * (guided[i] - shares[i])
+            shares[i] += guided_share * (guided[i] - shares[i])
             guidance[i] = guidance[i] - log_mean_psi + _GUIDED_LOG_ODDS if guided[i] > 0 else _NEVER
-        if 1 / _dot(shares, shares) < _RESAMPLE_BELOW * n and step + 1 < len(schedule):
+        effective_size = 1 / _dot(shares, shares)
+        if effective_size < _RESAMPLE_BELOW * n and step + 1 < len(schedule):
             _resample(rng, shares, work.parents, particles)
 
 
 @njit(**INNER)
 def _find_shares(logs: Floats, shares: Floats) -> float:
-    """Fill `shares` in proportion to exp(`logs`), and return the log of their sum. What is not finite gets none."""
+    """Fill `shares` with exp(`logs`) scaled to add up to 1, and return the log of their sum before scaling.
+
+    An entry that is infinite or NaN gets no share. The two arrays may be the same.
+    """
     peak = -math.inf
     for value in logs:
         peak = value if peak < value < math.inf else peak
     for i in range(len(shares)):
         shares[i] = logs[i] - peak
     for i in range(len(shares)):
-        shares[i] = exp_less(shares[i], 0.0) if shares[i] <= 0 else 0.0
+        shares[i] = exp_minus(shares[i], 0.0) if shares[i] <= 0 else 0.0
     total = _sum(shares)
-    for i in range(len(shares) if total else 0):
-        shares[i] /= total
+    if total != 0:
+        for i in range(len(shares)):
+            shares[i] /= total
     return peak + math.log(total)
 
 
 @njit(fastmath={"reassoc"}, **INNER)
 def _sum(values: Floats) -> float:
+    """Return the sum, taken in whatever order lets the compiler vectorise it."""
     total = 0.0
     for i in range(len(values)):
         total += values[i]
@@ -115,7 +135,10 @@ def _dot(a: Floats, b: Floats) -> float:
 
 @njit(**INNER)
 def _resample(rng: Generator, shares: Floats, parents: Ints, particles: Floats) -> None:
-    """Systematic resampling: evenly spaced points along the running sum of the shares, which are used up."""
+    """Resample the particles systematically, at evenly spaced points along the running sum of their shares.
+
+    `shares` is overwritten, because it serves as working space.
+    """
     n, log_weights = len(shares), particles[LOG_WEIGHT]
     offset, parent, reached = 1 - rng.random(), 0, shares[0]
     for i in range(n):
@@ -123,6 +146,7 @@ def _resample(rng: Generator, shares: Floats, parents: Ints, particles: Floats) 
             parent += 1
             reached += shares[parent]
         parents[i] = parent
+    # A particle expects n × its share of copies, which divide its weight among them.
     for i in range(n):
         log_weights[i] -= log(n * shares[i])
     for row in range(len(particles)):

@@ -1,78 +1,99 @@
-"""What the start and a step do to one particle, traced into a tape. `System` describes a step's stages.
+"""What the start and each step do to one particle, recorded on a tape. `system.py` lists the stages of a step.
 
-A step is drawn from a mixture of the model and the guide's tilted model, and weighed by the model's share of that.
-`guide` names the arrays that the guide has. With none, a step is the model's own.
+The proposal is a mixture of two parts: the model's own transition, and one that the guide has shifted towards the later
+observations. A particle draws from one of them, and its weight is multiplied by the probability of the draw under the
+model over that under the mixture.
+
+The argument `guide` names the arrays that the guide has. If it has none, only the model's own part is used.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 from lawpal_stan._description.expressions import ONE, ZERO, Expr, add_all, call, select, symbol, walk
 from lawpal_stan._description.families import FAMILIES
 from lawpal_stan._description.families.special import exp, log, log1p, maximum
 from lawpal_stan._description.system import POPULATION, StreamModel
-from lawpal_stan._simulation.particle.counts import Count, draw_reporting, meet
+from lawpal_stan._simulation.particle.counts import Count, condition_on_count, draw_reporting
 from lawpal_stan._simulation.particle.loop import GUIDANCE, LOG_WEIGHT, STATES
 from lawpal_stan._simulation.particle.machine import Op
-from lawpal_stan._simulation.particle.noise import Pull, draw_noise
-from lawpal_stan._simulation.particle.pools import Pool, Slopes, Way, choose, gather, tilted
-from lawpal_stan._simulation.particle.tape import Tape, Total
+from lawpal_stan._simulation.particle.noise import NoiseGuide, draw_noise
+from lawpal_stan._simulation.particle.pools import (
+    Pool,
+    Slopes,
+    Transition,
+    draw_transitions,
+    guided_proposal,
+    make_pool,
+)
+from lawpal_stan._simulation.particle.tape import RunningSum, Tape
 from lawpal_stan._simulation.particle.unit import EVENTS, PSI, SLOPES, Unit, in_stratum, kept, observed, present, sent
 
 
 def trace_start(unit: Unit, guide: Collection[str]) -> Tape:
-    """A multinomial draw of the population. Those who are left over are in a state that nothing depends on."""
+    """Return the tape that draws a particle's first state, as a multinomial draw of the population.
+
+    Anyone who is left over belongs to a compartment that nothing depends on, and is dropped.
+    """
     trace = _Trace(unit, guide)
     means = [trace.bound(state.initial, k) for state in unit.system.states for k in unit.strata]
     people = [at for at, state in enumerate(unit.system.states) if not state.is_real and state.initial is not ZERO]
     pools = []
     for k in unit.strata:
         population = in_stratum(POPULATION, k)
-        ways = [Way((entry,), means[entry] / population) for entry in unit.entries(people, [k])]
-        pools.append(gather(population, (), ways, trace.log_weight))
-    counts = choose(trace.tape, trace.tilted(pools, means), trace.log_ratio)
+        exits = [Transition((entry,), means[entry] / population) for entry in unit.entries(people, [k])]
+        pools.append(make_pool(population, (), exits, trace.log_weight))
+    counts = draw_transitions(trace.tape, trace.proposals(pools, means), trace.log_ratio)
     return trace.finished([counts[entry] if unit.is_people[entry] else means[entry] for entry in range(unit.size)])
 
 
 def trace_step(unit: Unit, streams: Collection[StreamModel], guide: Collection[str]) -> Tape:
-    """A step in which these streams have an observation in some stratum."""
+    """Return the tape of a step in which each of these streams has an observation in some stratum."""
     system, trace = unit.system, _Trace(unit, guide)
-    tape, state = trace.tape, [trace.tape.read(STATES + entry) for entry in range(unit.size)]
+    tape = trace.tape
+    state = [tape.read(STATES + entry) for entry in range(unit.size)]
     for at in unit.emptied:
         for k, entry in enumerate(unit.entries([at], unit.strata)):
             state[entry] = tape.let(state[entry] * in_stratum(kept(at), k))
     trace.set_states(state)
     trace.draw_noises()
-    pools = trace.tilted(trace.pools(state), trace.each(unit.expected) if guide else [])
+    pools = trace.proposals(trace.pools(state), trace.by_entry(unit.expected) if guide else [])
 
-    updates = trace.each([part.update or symbol(part.name) for part in system.states])
+    updates = trace.by_entry([part.update or symbol(part.name) for part in system.states])
     trace.set_states(updates)  # Reporting depends on the effects as they are after the step.
-    for stream in filter(unit.is_met, streams):
+    for stream in filter(unit.is_conditioned_on, streams):
         for strata in unit.groups(together=stream.summed):
             counted, count = unit.entries(stream.counted, strata), trace.count(stream, strata[0])
-            pools = meet(tape, pools, counted, count, trace.log_weight)
-    people = choose(tape, pools, trace.log_ratio)
+            pools = condition_on_count(tape, pools, counted, count, trace.log_weight)
+    people = draw_transitions(tape, pools, trace.log_ratio)
     state = [people[entry] if unit.is_people[entry] else updates[entry] for entry in range(unit.size)]
     trace.transfer(state)
 
     trace.set_states(state)
     for stream in streams:
-        for strata in [] if unit.is_met(stream) else unit.groups(together=stream.summed):
-            trace.weigh(stream, strata)
+        if not unit.is_conditioned_on(stream):
+            for strata in unit.groups(together=stream.summed):
+                trace.weigh(stream, strata)
     return trace.finished(state)
 
 
 class _Trace:
+    """A tape that is being recorded, with the particle's weight and the values of the system's symbols so far."""
+
     def __init__(self, unit: Unit, guide: Collection[str]) -> None:
         self.unit, self.system, self.tape = unit, unit.system, Tape()
-        self.log_weight = Total(self.tape, self.tape.read(LOG_WEIGHT))
-        self.log_ratio = Total(self.tape)  # of the probability of what is drawn, under the guide to under the model
+        self.log_weight = RunningSum(self.tape, self.tape.read(LOG_WEIGHT))
+        # The log of the probability of what has been drawn under the guided proposal, over that under the model.
+        self.log_ratio = RunningSum(self.tape)
         self._is_sparse = EVENTS in guide
         self._log_odds = self.tape.read(GUIDANCE)
+        # This is 1 for a particle that follows the guide in this step, and 0 for one that follows the model.
         self._guided = select(self._log_odds - call("logit", self.tape.draw(Op.UNIFORM)), 1, 0) if guide else None
+        # For each stratum, what the system's states, sums and noises stand for at this point of the step.
         self._values: list[dict[str, Expr]] = [{} for _ in unit.strata]
 
     def bound(self, tree: Expr, k: int) -> Expr:
-        """A tree of the system, for the present particle and its stratum k."""
+        """Return a tree of the system with each symbol replaced by its value for this particle, in stratum k."""
         done: dict[Expr, Expr] = {}
         for node in walk([tree]):
             if node.name:
@@ -81,92 +102,100 @@ class _Trace:
                 done[node] = call(node.op, *(done[arg] for arg in node.args)) if node.args else node
         return done[tree]
 
-    def each(self, trees: Sequence[Expr]) -> list[Expr]:
-        """One tree for each state, as one for each entry."""
+    def by_entry(self, trees: Sequence[Expr]) -> list[Expr]:
+        """Given a tree for each state, compute it in each stratum, and return the value for each entry."""
         return [self.tape.let(self.bound(tree, k)) for tree in trees for k in self.unit.strata]
 
     def set_states(self, state: Sequence[Expr]) -> None:
+        """Make the system's states stand for these entries from here on, and compute the sums over strata from them."""
         strata = self.unit.strata
         for k, values in enumerate(self._values):
             values |= zip((part.name for part in self.system.states), state[k :: len(strata)], strict=True)
         for each in self.system.sums:
             terms = [self.bound(each.term, k) for k in strata]
+            total = self.tape.sum(terms) if each.matrix == "total" else None
             for k, values in enumerate(self._values):
-                if each.matrix != "total":
-                    values[each.name] = self.tape.dot(each.matrix, k * len(strata), terms)
-                else:
-                    values[each.name] = self._values[0][each.name] if k else self.tape.sum(terms)
+                values[each.name] = total or self.tape.dot(each.matrix, k * len(strata), terms)
 
     def draw_noises(self) -> None:
-        """Each is drawn given those before it, as they change the expected state."""
-        unit, size = self.unit, self.unit.size
+        """Draw the noises in turn. The guide for each allows for what the earlier ones did to the expected state."""
+        unit = self.unit
         for values in self._values:
             values |= {noise.name: noise.mean for noise in self.system.noises}
-        means = self.each(unit.expected) if self._guided and unit.noises else []
+        means = self.by_entry(unit.expected) if self._guided and unit.noises else []
         drawn = []
         for number, (noise, strata) in enumerate(unit.noises):
-            variance, pull = self.bound(noise.variance, strata[0]), None
-            if self._guided:
-                g = [self.bound(x, k) if k in strata else ZERO for x in unit.loadings[noise] for k in unit.strata]
-                slopes, changes = self._slopes(1 + number, [ONE, *means], g), self._slopes(1 + number, [ZERO, *g], g)
-                pull = Pull(_or_zero(_dot(g, slopes)), -_or_zero(_dot(g, changes)), self._guided)
-            drawn.append(draw_noise(self.tape, noise, variance, pull, self.log_ratio))
-            for entry in range(size if self._guided else 0):
-                means[entry] = self.tape.let(means[entry] + g[entry] * (drawn[-1] - noise.mean))
+            variance = self.bound(noise.variance, strata[0])
+            if not self._guided:
+                drawn.append(draw_noise(self.tape, noise, variance, None, self.log_ratio))
+                continue
+            # g is what one unit of the noise adds to each entry. The guide is log ψ along that direction.
+            g = [self.bound(x, k) if k in strata else ZERO for x in unit.loadings[noise] for k in unit.strata]
+            slopes, changes = self._slopes(1 + number, [ONE, *means], g), self._slopes(1 + number, [ZERO, *g], g)
+            guide = NoiseGuide(_finite_or_zero(_dot(g, slopes)), -_finite_or_zero(_dot(g, changes)), self._guided)
+            drawn.append(draw_noise(self.tape, noise, variance, guide, self.log_ratio))
+            means = [self.tape.let(mean + x * (drawn[-1] - noise.mean)) for mean, x in zip(means, g, strict=True)]
         for (noise, strata), value in zip(unit.noises, drawn, strict=True):
             for k in strata:
                 self._values[k][noise.name] = value
 
     def _slopes(self, stage: int, vector: Sequence[Expr], wanted: Sequence[Expr]) -> list[Expr]:
+        """Return the product of one of the guide's matrices S with a vector, in the rows where `wanted` is not zero.
+
+        `stage` is 0 for the matrix that guides the moves, and 1 + i for that of noise i.
+        """
         size = self.unit.size
         rows = [(stage * size + entry) * (size + 1) for entry in range(size)]
         return [ZERO if x is ZERO else self.tape.dot(SLOPES, row, vector) for row, x in zip(rows, wanted, strict=True)]
 
     def pools(self, state: Sequence[Expr]) -> list[Pool]:
+        """Return a pool for each head count and each kind of arrival, with the model's own probabilities."""
         unit, pools = self.unit, []
         for k in unit.strata:
-            ways = [Way(unit.entries(move.targets, [k]), self.bound(move.probability, k)) for move in self.system.moves]
-            moves = list(zip(self.system.moves, ways, strict=True))
+            exits: dict[int | None, list[Transition]] = defaultdict(list)  # by their source, which arrivals lack
+            for move in self.system.moves:
+                exits[move.source].append(Transition(unit.entries(move.targets, [k]), self.bound(move.probability, k)))
             for at, part in enumerate(self.system.states):
                 if not part.is_real:
-                    stay, exits = unit.entries([at], [k]), [way for move, way in moves if move.source == at]
-                    pools.append(gather(state[stay[0]], stay, exits, self.log_weight))
-            pools += [gather(None, (), [way], self.log_weight) for move, way in moves if move.source is None]
+                    (entry,) = unit.entries([at], [k])
+                    pools.append(make_pool(state[entry], (entry,), exits[at], self.log_weight))
+            pools += [make_pool(None, (), [arrival], self.log_weight) for arrival in exits[None]]
         return pools
 
-    def tilted(self, pools: list[Pool], means: Sequence[Expr]) -> list[Pool]:
+    def proposals(self, pools: list[Pool], means: Sequence[Expr]) -> list[Pool]:
+        """Return the pools with their guided proposals, given the `means` that the step is expected to end at."""
         if not self._guided:
             return pools
-        means = [_or_zero(mean) for mean in means]
+        means = [_finite_or_zero(mean) for mean in means]
         slopes = Slopes(self._slopes(0, [ONE, *means], [ONE] * len(means)), [])
         if self._is_sparse:
             share = 1 / self.tape.dot(EVENTS, 0, [ONE, *means])
             slopes = slopes._replace(of_events=[self.tape.dot(EVENTS, 1 + at, [share]) for at in range(len(means))])
-        return [tilted(pool, slopes, self._guided, self.log_ratio) for pool in pools]
+        return [guided_proposal(pool, slopes, self._guided, self.log_ratio) for pool in pools]
 
     def transfer(self, state: list[Expr]) -> None:
+        """Draw the transfers between strata, and change `state` by them."""
         unit = self.unit
         for each, routes in zip(self.system.transfers, unit.routes, strict=True):
             pools = []
             for k, entry in enumerate(unit.entries([each.source], unit.strata)):
-                ways = [
-                    Way(unit.entries([each.target], [to]), in_stratum(sent(each.matrix, to), k)) for to in routes[k]
+                exits = [
+                    Transition(unit.entries([each.target], [to]), in_stratum(sent(each.matrix, to), k))
+                    for to in routes[k]
                 ]
-                pools.append(gather(state[entry], (), ways, self.log_weight))
+                pools.append(make_pool(state[entry], (), exits, self.log_weight))
                 state[entry] = ZERO
-            for entry, people in choose(self.tape, pools, self.log_ratio).items():
+            for entry, people in draw_transitions(self.tape, pools, self.log_ratio).items():
                 state[entry] = self.tape.let(state[entry] + people)
 
     def count(self, stream: StreamModel, k: int) -> Count:
-        y, complete = (
-            in_stratum(observed(stream), k),
-            in_stratum(present(stream), k) * self.bound(stream.completeness, k),
-        )
-        return Count(
-            y, complete, self.bound(stream.reporting, k), stream.reporting_sd and self.bound(stream.reporting_sd, k)
-        )
+        """Return a stream's observation in stratum k, with its reporting."""
+        complete = in_stratum(present(stream), k) * self.bound(stream.completeness, k)
+        reporting_sd = self.bound(stream.reporting_sd, k) if stream.reporting_sd else None
+        return Count(in_stratum(observed(stream), k), complete, self.bound(stream.reporting, k), reporting_sd)
 
     def weigh(self, stream: StreamModel, strata: Sequence[int]) -> None:
+        """Multiply the weight by the probability of a stream's observation of these strata, given the state."""
         k, signal = strata[0], self.tape.sum(self.bound(stream.signal, k) for k in strata)
         arguments = {name: self.bound(tree, k) for name, tree in stream.arguments.items()}
         count = self.count(stream, k)
@@ -178,8 +207,11 @@ class _Trace:
         self.log_weight.add(select(in_stratum(present(stream), k), log_p, 0))
 
     def finished(self, state: Sequence[Expr]) -> Tape:
-        tape, log_psi = self.tape, Total(self.tape)
+        """Correct the weight for the proposal, write it out with log ψ and the new state, and return the tape."""
+        tape, log_psi = self.tape, RunningSum(self.tape)
         if self._guided:
+            # With the odds o of following the guide, the model's probability over the mixture's is
+            # (1 + o) / (1 + o × ratio).
             self.log_weight.add(_softplus(self._log_odds) - _softplus(self._log_odds + self.log_ratio.value))
             for entry, x in enumerate(state):
                 log_psi.add(x * tape.dot(PSI, entry * (len(state) + 1), [ONE, *state[: entry + 1]]))
@@ -194,10 +226,15 @@ def _dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
     return add_all(x * y for x, y in zip(a, b, strict=True))
 
 
-def _or_zero(x: Expr) -> Expr:
-    """Where it is not finite. A rate out of an empty compartment may be undefined, and must not kill the particle."""
-    return select(x - x + 1, x, 0)
+def _finite_or_zero(x: Expr) -> Expr:
+    """Return x where it is finite, and 0 elsewhere.
+
+    A rate out of an empty compartment may be undefined, and that must not make the particle's weight undefined too.
+    """
+    one_if_finite = x - x + 1  # and otherwise NaN, which is not above zero
+    return select(one_if_finite, x, 0)
 
 
 def _softplus(x: Expr) -> Expr:
+    """Return log(1 + exp(x)), in a form that cannot overflow."""
     return maximum(x, 0) + log1p(exp(-maximum(x, -x)))

@@ -1,4 +1,4 @@
-"""What one particle holds: a stratum of a panel, or else all the strata. And the names that a traced step reads."""
+"""The part of a model that one particle holds, and the names of the symbols that a traced step reads."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lawpal_stan._description.expressions import Expr, derivative, symbol
 from lawpal_stan._description.system import Noise, StreamModel, System
 
-#: The guide's arrays.
+#: The names of the guide's arrays: its function ψ, the slopes of log ψ, and the expected events of `sparse.py`.
 PSI, SLOPES, EVENTS = "#psi", "#slopes", "#events"
 
 #: For each stratum, the strata that a transfer can send its people to.
@@ -19,7 +19,11 @@ Routes = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True)
 class Unit:
-    """With K strata, state i in stratum k is its *entry* i × K + k."""
+    """The strata that are filtered together: one stratum if nothing couples them, and otherwise all of them.
+
+    A particle holds each state of the system in each stratum of the unit. With K strata, state i in stratum k is the
+    particle's *entry* i × K + k.
+    """
 
     system: System
     routes: tuple[Routes, ...]  # for each transfer
@@ -34,32 +38,38 @@ class Unit:
 
     @property
     def size(self) -> int:
+        """The number of entries in a particle."""
         return len(self.system.states) * self.n_strata
 
     def entries(self, states: Collection[int], strata: Collection[int]) -> tuple[int, ...]:
+        """Return the entries that hold these states in these strata."""
         return tuple(state * self.n_strata + k for state in states for k in strata)
 
     @cached_property
     def is_people(self) -> NDArray[np.bool_]:
-        """For each entry."""
+        """Whether each entry is a head count, and not a real number."""
         return np.repeat([not state.is_real for state in self.system.states], self.n_strata)
 
     @property
     def emptied(self) -> list[int]:
-        """The counters and the tallies."""
+        """The states that are set to zero as a window or a period starts: the counters and the tallies."""
         counters = {stream.counter for stream in self.system.streams}
         return [at for at, state in enumerate(self.system.states) if state.tally_of or at in counters]
 
     @cached_property
     def noises(self) -> list[tuple[Noise, Sequence[int]]]:
-        """Each draw of a noise in a step, with the strata that it serves."""
+        """The noises that a step draws, each with the strata that share the draw."""
         return [(noise, strata) for noise in self.system.noises for strata in self.groups(together=noise.shared)]
 
     def groups(self, *, together: bool) -> list[Sequence[int]]:
+        """Return the strata as one group if they go `together`, and otherwise as a group each."""
         return [self.strata] if together else [[k] for k in self.strata]
 
-    def is_met(self, stream: StreamModel) -> bool:
-        """Whether the moves are drawn given its counts. The other streams weigh the particles afterwards."""
+    def is_conditioned_on(self, stream: StreamModel) -> bool:
+        """Return whether the moves are drawn given this stream's counts, as `counts.py` describes.
+
+        Any other stream weights the particles after they have moved.
+        """
         return stream.family == "binomial" and not any(each.target in stream.counted for each in self.system.transfers)
 
     @cached_property
@@ -75,7 +85,7 @@ class Unit:
 
     @cached_property
     def loadings(self) -> dict[Noise, list[Expr]]:
-        """The derivatives of `expected` by each noise, with no noise."""
+        """The derivatives of `expected` by each noise, taken with all the noises at their means."""
         return {
             noise: [self.system.without_noise(derivative(mean, noise.name)) for mean in self.expected]
             for noise in self.system.noises
@@ -83,30 +93,31 @@ class Unit:
 
 
 def in_stratum(name: str, k: int) -> Expr:
+    """Return the symbol for the value that `name` has in stratum k of the unit."""
     return symbol(f"{name}@{k}")
 
 
 def source_of(name: str) -> tuple[str, int]:
-    """The arguments of `in_stratum`."""
+    """Return the name and the stratum from which `in_stratum` made a symbol's name."""
     source, _, k = name.rpartition("@")
     return source, int(k)
 
 
 def observed(stream: StreamModel) -> str:
-    """The symbol for its observation, which is 0 where there is none."""
+    """Return the name of the symbol for a stream's observation, which is 0 in a step that has none."""
     return f"#{stream.name} observed"
 
 
 def present(stream: StreamModel) -> str:
-    """The symbol that is 1 where it has an observation, and else 0."""
+    """Return the name of the symbol that is 1 in a step where the stream has an observation, and otherwise 0."""
     return f"#{stream.name} present"
 
 
 def kept(state: int) -> str:
-    """The symbol that is 0 in the steps that empty a counter or a tally, and else 1."""
+    """Return the name of the symbol that is 0 in the steps that empty a counter or a tally, and otherwise 1."""
     return f"#keep {state}"
 
 
 def sent(matrix: str, stratum: int) -> str:
-    """The symbol for the probability that a transfer sends somebody to this stratum."""
+    """Return the name of the symbol for the probability that a transfer sends a person to this stratum."""
     return f"#{matrix} to {stratum}"
