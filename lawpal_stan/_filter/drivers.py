@@ -1,6 +1,7 @@
-"""The split between what NumPy computes in advance and what a recursion must compute at each step.
+"""The split between what NumPy can compute for all steps in advance, and what a simulation must compute at each step.
 
-A *driver* is a largest part of a tree that does not depend on the state, such as `beta_t` in `beta_t * I / N`.
+A *driver* is a part of a tree that does not depend on the state or the noises, and is not inside a larger such part. In
+`beta_t * I / N`, it is `beta_t`.
 """
 
 from collections.abc import Iterable, Mapping
@@ -14,7 +15,7 @@ from lawpal_stan._description.system import System
 
 
 class Drivers:
-    """The drivers of some trees."""
+    """The drivers of some trees of a system. `trees` lists them, and `names` has a symbol's name for each."""
 
     def __init__(self, system: System, trees: Iterable[Expr]) -> None:
         random = {*system.moving, *(noise.name for noise in system.noises)}
@@ -28,11 +29,14 @@ class Drivers:
         self._evaluate = Evaluator([*self.trees, *(state.initial for state in system.states)])
 
     def substituted(self, tree: Expr) -> Expr:
-        """The tree with symbols in place of its drivers."""
+        """Return a tree with each of its drivers replaced by that driver's symbol."""
         return rewrite(tree, lambda node: self._symbols.get(node, node), stop=self._symbols.__contains__)
 
     def evaluate(self, symbols: Mapping[str, Any], n_strata: int) -> tuple[list[Floats], Floats]:
-        """The drivers, which broadcast to (batch, step, stratum), and the initial means on (batch, state, stratum)."""
+        """Return the values of the drivers, and the initial mean of each state.
+
+        The drivers broadcast to (batch, step, stratum), and the means are on (batch, state, stratum).
+        """
         values = self._evaluate(symbols)
         starts = values[len(self.trees) :]
         initial = np.empty((max(map(len, symbols.values())), len(starts), n_strata))

@@ -1,6 +1,6 @@
-"""The model made linear along the filter's path, which is what looking back over the counts needs.
+"""The model made linear along the path of the filter's mean, for the smoother and the particle filter's guide.
 
-Vectors are on (…, block, row) and matrices on (…, block, row, row), as in `states.py`.
+Vectors are on (…, block, row) and matrices on (…, block, row, row), with blocks as `states.py` describes them.
 """
 
 from collections.abc import Mapping
@@ -15,12 +15,16 @@ from lawpal_stan._filter.kernel import Kernel
 from lawpal_stan._filter.kernel.phases import Matrix, Phase, phases
 from lawpal_stan._filter.states import States, to_blocks
 
-# The particle filter linearises afresh at each value of the parameters.
-_phases, _evaluator = lru_cache(maxsize=16)(phases), lru_cache(maxsize=256)(Evaluator)
+# These are cached because the particle filter makes the same system linear again at each value of the parameters.
+_phases = lru_cache(maxsize=16)(phases)
+_evaluator = lru_cache(maxsize=256)(Evaluator)
 
 
 class Transitions(NamedTuple):
-    """On (batch, step, …). A state of `before` + δ becomes `after` + J δ, with noise of the covariance Q."""
+    """The linear form of each step, on (batch, step, …).
+
+    A state of `before` + δ becomes `after` + J δ, plus noise with the covariance Q.
+    """
 
     before: Floats
     after: Floats
@@ -29,10 +33,11 @@ class Transitions(NamedTuple):
 
 
 class Updates(NamedTuple):
-    """On (batch, period, stream, turn, …), and zero where there is no count. A block's strata take turns.
+    """The linear form of each observation, on (batch, period, stream, turn, …).
 
-    The signal is g · state, and c is its covariance with the state. The mean gained c × shift, and the covariance lost
-    c cᵀ × shrink.
+    The signal is g · state, and c is its covariance with the state. The observation added c × shift to the mean, and
+    took c cᵀ × shrink from the covariance. The strata of a block are observed one after another, and each of those
+    updates is a *turn*. Where there is no count, shift and shrink are zero.
     """
 
     g: Floats
@@ -42,6 +47,11 @@ class Updates(NamedTuple):
 
 
 class Linearization:
+    """One run of the filter, from which its states, its updates and the Jacobians of its steps can be had.
+
+    The kernel must have the purpose "history".
+    """
+
     def __init__(self, kernel: Kernel, theta: Floats, symbols: Mapping[str, Any]) -> None:
         self.problem, self.system, self._partition = kernel.data.problem, kernel.data.system, kernel.partition
         self._outputs = kernel.outputs(theta)
@@ -51,42 +61,51 @@ class Linearization:
 
     @cached_property
     def filtered(self) -> States:
-        """On (batch, period, …), as each period ends."""
+        """The states as each period ends, given the counts so far, on (batch, period, …)."""
         return States.unpacked(self._outputs, len(self.system.states), self._partition)
 
     @cached_property
     def updates(self) -> Updates:
+        """What each observation did to the filter's state."""
         join, n_strata = self._partition.join, self._partition.n_strata
-        g, (shift, shrink) = join(self._outputs["gradient"]), np.moveaxis(join(self._outputs["updates"]), 3, 0)
+        g, cross = join(self._outputs["gradient"]), self._outputs["cross"]
+        shift, shrink = np.moveaxis(join(self._outputs["updates"]), 3, 0)
         summed = np.array([stream.summed for stream in self.system.streams])[:, None]
-        size, cross = g.shape[-2] * self._partition.size, self._outputs["cross"]
+        size = g.shape[-2] * self._partition.size  # of a block, without its padding
         if self._together:
-            in_turn = np.where(summed[..., None], np.eye(n_strata)[:, :1], np.eye(n_strata))  # (stream, turn, k)
+            # On (stream, turn, stratum): 1 where the turn observes the stratum. A total observes all in the first turn.
+            in_turn = np.where(summed[..., None], np.eye(n_strata)[:, :1], np.eye(n_strata))
             g, c = to_blocks(g[..., None, :, :] * in_turn[:, :, None], 1), cross[:, 0, ..., None, :size]
             return Updates(g, c, shift[..., None], shrink[..., None])
+        # Each stratum is a block, with one turn. A total's update is kept in the first stratum, and applies to all.
         c = np.moveaxis(cross[..., 0, :size], 1, -2) if self._partition.dense else join(cross).swapaxes(-1, -2)
         shift, shrink = (np.where(summed, each[..., :1], each) for each in (shift, shrink))
         return Updates(*(part[:, :, :, None] for part in (g.swapaxes(-1, -2), c, shift, shrink)))
 
     def transitions(self, steps: slice = slice(None), *, with_noise: bool = True) -> Transitions:
-        """Q is left empty unless it is asked for. Where strata are not filtered together, it has only their own."""
+        """Return the linear form of some steps, each with its phases combined.
+
+        Q is empty unless `with_noise`. Where the strata are not filtered together, what passes between them is left
+        out.
+        """
         path = self._partition.join(self._outputs["path"][:, :, steps])
         values = {name: value[:, steps] if value.shape[1] > 1 else value for name, value in self._symbols.items()}
-        first, *later = (
-            self._through(phase, values, path[:, :, number], with_noise)
+        whole, *later = (
+            self._phase_transitions(phase, values, path[:, :, number], with_noise)
             for number, phase in enumerate(_phases(self.system))
         )
         for then in later:
-            Q = then.J @ first.Q @ then.J.swapaxes(-1, -2) + then.Q if with_noise else first.Q
-            first = Transitions(first.before, then.after, then.J @ first.J, Q)
-        return first
+            Q = then.J @ whole.Q @ then.J.swapaxes(-1, -2) + then.Q if with_noise else whole.Q
+            whole = Transitions(whole.before, then.after, then.J @ whole.J, Q)
+        return whole
 
-    def _through(self, phase: Phase, values: dict[str, Any], before: Floats, with_noise: bool) -> Transitions:
+    def _phase_transitions(self, phase: Phase, values: dict[str, Any], before: Floats, with_noise: bool) -> Transitions:
+        """Return the linear form of one phase, at the means `before`, which are on (batch, step, state, stratum)."""
         values = values | {state.name: before[:, :, at] for at, state in enumerate(self.system.states)}
         shape = before[:, :, 0].shape
 
         def computed(matrix: Matrix) -> Floats:
-            """On (batch, step, stratum, *the matrix's shape)."""
+            """Return the values of a matrix of expressions, on (batch, step, stratum, *the matrix's shape)."""
             result = np.zeros((*shape, matrix.size))
             places = [at for at, entry in enumerate(matrix.flat) if entry is not ZERO]
             for at, value in zip(places, _evaluator(tuple(matrix.flat[places]))(values), strict=True):
@@ -99,24 +118,30 @@ class Linearization:
         J, J_sums, T = self._blocks(computed(phase.J)), computed(phase.J_sums), computed(phase.T)
         for m, M in enumerate(weights):
             J += self._outer(J_sums[..., m], M, T[..., m, :])
-        Q = self._blocks(computed(phase.Q)) if with_noise else np.empty(0)
-        for G, variance in phase.shared if with_noise else ():
-            loading = computed(G) * np.sqrt(computed(np.array([variance])))
-            Q += self._outer(loading, np.ones(shape[-1:] * 2), loading)
+        Q = np.empty(0)
+        if with_noise:
+            Q, n_strata = self._blocks(computed(phase.Q)), shape[-1]
+            for G, variance in phase.shared:
+                loading = computed(G) * np.sqrt(computed(np.array([variance])))
+                Q += self._outer(loading, np.ones((n_strata, n_strata)), loading)
         after = computed(phase.mean).swapaxes(-1, -2)
         return Transitions(to_blocks(before, self.n_blocks), to_blocks(after, self.n_blocks), J, Q)
 
     def _blocks(self, each: Floats) -> Floats:
-        """From a matrix for each stratum."""
+        """Return the blocks of the matrix that has one of these matrices for each stratum, and zeros between strata."""
         return self._joined(np.einsum("...kij,kl->...ikjl", each, np.eye(each.shape[-3]))) if self._together else each
 
     def _outer(self, left: Floats, M: Floats, right: Floats) -> Floats:
-        """The entry for state i in stratum k and state j in stratum l is left[k, i] M[k, l] right[l, j]."""
+        """Return the blocks of a matrix that couples the strata.
+
+        Its entry for state i in stratum k and state j in stratum l is left[k, i] M[k, l] right[l, j].
+        """
         if self._together:
             return self._joined(np.einsum("...ki,...kl,...lj->...ikjl", left, M, right))
         return np.einsum("...ki,...kk,...kj->...kij", left, M, right)
 
     @staticmethod
     def _joined(entries: Floats) -> Floats:
+        """Reshape entries on (…, state, stratum, state, stratum) into one block."""
         size = entries.shape[-1] * entries.shape[-2]
         return entries.reshape(*entries.shape[:-4], 1, size, size)

@@ -1,5 +1,12 @@
-"""The model in Python: the filters, the simulator and the particle filter.
+"""The stochastic model itself, with no approximation: simulating it, its exact likelihood, and its reproduction number.
 
-Each takes `symbols` from `Problem.symbols`, and so works on a whole batch of parameter values at once. The compiled
-parts read a model from tables, so Numba compiles them once for all models.
+Parameter values come as `symbols` from `Problem.symbols`, whose first axis is a batch. Start with `simulator.py`, which
+is the plainest statement of what a step of the model does.
+
+    simulator.py     exact random draws of the epidemic and its counts
+    quantiles.py     common random numbers, for comparing simulations
+    particle/        the particle filter, which estimates the exact likelihood
+    reproduction.py  reproduction numbers, from the next-generation matrix
+    datasets.py      the results of the simulator and the filter, as xarray datasets
+    compiling.py     Numba's options and cache, for the particle filter
 """

@@ -1,4 +1,7 @@
-"""The results of the filter and the simulator, with names on their axes."""
+"""The results of the filter and the simulator as xarray datasets, with names and coordinates on their axes.
+
+In each function, `leading` names the dimension along which the batch lies.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +21,7 @@ from lawpal_stan._simulation.simulator import Paths
 
 
 def filtered_dataset(problem: Problem, record: Record, leading: str) -> xr.Dataset:
-    """A filter's record, with its batch along the dimension `leading`."""
+    """Return a filter's record as a dataset: the counts, their predictions, and the compartments and flows."""
     timeline, model = problem.timeline, problem.model
     counts = problem.observations.counts
     by_stream = {
@@ -36,7 +39,10 @@ def filtered_dataset(problem: Problem, record: Record, leading: str) -> xr.Datas
 
 
 def simulated_dataset(timeline: Timeline, paths: Paths, leading: str) -> xr.Dataset:
-    """Paths over the whole timeline. Counts are integers, unless some period ends no window."""
+    """Return simulations of a whole timeline as a dataset: the counts, the covariates and the hidden epidemic.
+
+    A stream's counts are integers, unless some period has none and must hold NaN.
+    """
     dataset = stream_dataset(timeline, where_tested(timeline, paths.counts), (leading,))
     for stream in lower(timeline.model, "exact", for_output=True).streams:
         if FAMILIES[stream.family].support == "count" and dataset[stream.name].notnull().all():
@@ -48,19 +54,22 @@ def simulated_dataset(timeline: Timeline, paths: Paths, leading: str) -> xr.Data
 
 
 def paths_dataset(problem: Problem, symbols: Mapping[str, Any], leading: str, batch: int = 1) -> xr.Dataset:
-    """The defines and effects that change with time, as each period starts."""
+    """Return the defines and effects that change with time but not with the state, as each period starts."""
     timeline, model = problem.timeline, problem.model
     starts = timeline.first_step(np.arange(timeline.n_periods))
     batch = max(batch, *map(len, symbols.values()))
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, tree in model.paths.items():
         value = np.broadcast_to(evaluate(tree, symbols), (batch, timeline.n_steps, model.n_strata))[:, starts]
-        separate = tree.symbols & model.stratified
-        variables[name] = ((leading, "time", "stratum"), value) if separate else ((leading, "time"), value[..., 0])
+        if tree.symbols & model.stratified:
+            variables[name] = (leading, "time", "stratum"), value
+        else:
+            variables[name] = (leading, "time"), value[..., 0]
     return xr.Dataset(variables, coordinates(timeline))
 
 
 def _outputs(timeline: Timeline, leading: str, values: Any, suffix: str = "") -> dict[str, Any]:
+    """Split values on (batch, period, compartments then flows, stratum) into a variable for each of the two."""
     model = timeline.model
     compartments, flows = np.split(values, [len(model.compartments)], axis=2)
     return {

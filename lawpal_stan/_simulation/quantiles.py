@@ -8,17 +8,23 @@ from scipy import special, stats
 from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._base.seeds import generator
 
-_NEARLY_NORMAL = 1e7  # a Poisson mean, above which SciPy's quantiles are slow and the skewness is below 0.001
+# A Poisson distribution with a larger mean is taken to be normal. SciPy's quantiles are slow there, and the skewness is
+# below 0.001.
+_NEARLY_NORMAL = 1e7
 
 
 class Quantiles:
-    """A Generator's draws, by inversion. Each uses up one uniform number, whatever the arguments."""
+    """A stand-in for NumPy's `Generator`, whose draws are quantiles at uniform random levels.
+
+    Each draw uses exactly one uniform number, whatever its arguments. So two simulations with the same seed stay in
+    step, and a small change to a parameter makes only a small change to their results.
+    """
 
     def __init__(self, seed: int) -> None:
         self._rng = generator(seed, "quantiles")
 
     def random(self, size: tuple[int, ...]) -> Floats:
-        return np.maximum(self._rng.random(size), 1e-300)  # SciPy's quantile at 0 is −1.
+        return np.maximum(self._rng.random(size), 1e-300)  # At exactly 0, SciPy's quantile of a count is −1.
 
     def binomial(self, n: Any, p: Any) -> Ints:
         return stats.binom.ppf(self._levels(None, n, p), n, p).astype(np.int64)
@@ -42,4 +48,5 @@ class Quantiles:
         return np.exp(self.normal(mean, sd, size))
 
     def _levels(self, size: tuple[int, ...] | None, *arguments: Any) -> Floats:
+        """Draw a uniform number for each result: in the shape `size`, or else in that of the arguments."""
         return self.random(np.broadcast(*arguments).shape if size is None else size)

@@ -10,6 +10,7 @@ last k / p steps when each is left with the chance p, just as one compartment do
 Strata that infection cannot pass between are *groups* with matrices of their own. Coupled strata are one group.
 """
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -25,17 +26,22 @@ from lawpal_stan._problem.transmission import Rates, Roles, at_steps, reachable
 from lawpal_stan.errors import DataError, ModelError
 
 _LEAST_RATE = 1e-12  # keeps V invertible at a moment when nobody leaves some compartment
-_ENDLESS = 1e8  # a number above this comes from _LEAST_RATE, and stands for infinity
-_ENTRIES_AT_ONCE = 2**21
-_TRACE = 1e-6  # A reservoir has no natural unit, so it gets so little that its effect is linear.
-_YEAR = 365
+_INFINITE = 1e8  # a number above this comes from _LEAST_RATE, and stands for infinity
+_ENTRIES_AT_ONCE = 2**21  # A batch is taken in pieces, whose matrices F hold at most this many numbers, or 16 MB.
+# What stands for one person in a reservoir, which has no natural unit. It is small enough for its effect to be linear.
+_RESERVOIR_UNIT = 1e-6
+_YEAR = 365  # days
 
 State = Mapping[str, Floats]  # each compartment's size, on (batch, time, stratum)
-RatesNow = Mapping[Flow | Migration, Floats]
+RatesNow = Mapping[Flow | Migration, Floats]  # the rate of each, on the same axes
 
 
 class NextGeneration:
-    """Each number is that of the group in which it is highest. With `by_stratum`, a panel gives each unit's."""
+    """Computes the reproduction numbers of a problem's model, for a batch of parameter values.
+
+    A model with several groups gets the highest of their numbers. With `by_stratum`, a method returns each group's
+    number instead, along a last axis. `roles` says which compartments are infected and which flows are infections.
+    """
 
     def __init__(self, problem: Problem, roles: Roles) -> None:
         self._problem, self._model, self._roles, self._rates = problem, problem.model, roles, Rates(problem)
@@ -43,14 +49,14 @@ class NextGeneration:
         self.is_panel = model.n_strata > 1 and not self._rates.couples_strata
         self._n_groups = model.n_strata if self.is_panel else 1
         self._width, self._size = model.n_strata // self._n_groups, 0
-        self._rows: dict[str, Ints] = {}  # on (stage, stratum in the group)
+        self._rows: dict[str, Ints] = {}  # each compartment's rows of F and V, on (stage, stratum in the group)
         for name in roles.infected:
             n_rows = self._width * (model.stages[name] if self._migrations(name) else 1)
             self._rows[name] = self._size + np.arange(n_rows).reshape(-1, self._width)
             self._size += n_rows
 
     def basic(self, symbols: Mapping[str, Any], *, by_stratum: bool = False) -> Floats:
-        """R₀ on (batch,): at the rates of the model's first step, with everyone susceptible."""
+        """Return R₀ on (batch,), at the rates of the model's first step and with everyone susceptible."""
         return self.at(symbols, np.array([0]), self._all_susceptible(symbols, 1), by_stratum=by_stratum)[:, 0]
 
     @cached_property
@@ -67,8 +73,8 @@ class NextGeneration:
         """The known series on (1, step, stratum), for a year, or for as much of it as the covariates cover."""
         timeline = self._problem.timeline
         try:
-            short = max(_YEAR - timeline.n_days, 0)
-            series = timeline.resized(timeline.n_periods - short // -timeline.period_days).series
+            more_periods = math.ceil(max(_YEAR - timeline.n_days, 0) / timeline.period_days)
+            series = timeline.resized(timeline.n_periods + more_periods).series
         except DataError:
             series = timeline.series
         within = series["t"][:, 0] - series["t"][0] < _YEAR
@@ -76,43 +82,51 @@ class NextGeneration:
 
     @property
     def averaged_days(self) -> int:
-        """The days that `yearly_mean` averages over."""
+        """The number of days that `yearly_mean` averages over."""
         return min(round(self._first_year["t"].shape[1] * self._model.step), _YEAR)
 
     def yearly_mean(self, symbols: Mapping[str, Any], *, by_stratum: bool = False) -> Floats | None:
-        """If the model is seasonal, the mean of R₀ over its first year, with the effects of the first step."""
+        """Return the mean of R₀ over the first year, or None if the model is not seasonal.
+
+        The effects keep the values of the first step.
+        """
         if not self.is_seasonal:
             return None
         n_steps = self._first_year["t"].shape[1]
         symbols = at_steps(symbols, np.array([0])) | self._first_year
-        means = self.at(symbols, np.arange(n_steps), self._all_susceptible(symbols, n_steps), by_stratum=True).mean(
-            axis=1
-        )
+        state = self._all_susceptible(symbols, n_steps)
+        means = self.at(symbols, np.arange(n_steps), state, by_stratum=True).mean(axis=1)
         return means if by_stratum else means.max(axis=-1)
 
     def at(self, symbols: Mapping[str, Any], steps: Ints, state: State, *, by_stratum: bool = False) -> Floats:
-        """The reproduction number on (batch, time), at the rates of these steps and in this state.
+        """Return the reproduction number on (batch, time), at the rates of these steps and in this state.
 
-        `state` may hold state effects too, under their symbols. Those that it lacks are at their centres, and so is
-        white noise, which says nothing of what a case will go on to cause.
+        `state` may also hold state effects, under their symbols. Any that it lacks are at their centres. So is white
+        noise, whose value in one step says nothing of the infections that a case will go on to cause.
         """
         model, symbols = self._model, at_steps(symbols, steps)
         symbols |= {e.symbol: state[e.symbol] for e in model.state_effects if e.symbol in state and not e.is_factor}
         state = {name: state[name] for name in model.compartments}
         size = max(_ENTRIES_AT_ONCE // (len(steps) * self._n_groups * self._size**2), 1)
         parts = [slice(start, start + size) for start in range(0, len(state[model.remainder]), size)]
-        numbers = np.concatenate([self._number(_part(symbols, part), _part(state, part)) for part in parts])
+        numbers = np.concatenate([self._number(_members(symbols, part), _members(state, part)) for part in parts])
         return numbers if by_stratum else numbers.max(axis=-1)
 
     def _all_susceptible(self, symbols: Mapping[str, Any], n_times: int) -> State:
-        """The model's start, with those who cannot be infected put back where they would have come from."""
+        """Return the model's initial state, with everyone who is not susceptible put back among those who are.
+
+        People who could have come from several susceptible compartments are shared among them, in proportion to their
+        sizes.
+        """
         model = self._model
         empty = np.zeros((max(map(len, symbols.values())), 1, model.n_strata))
         start = {name: empty + evaluate(tree, symbols) for name, tree in model.initial.items()}
         start[model.remainder] = empty + model.population - sum(start.get(name, 0) for name in model.people)
         susceptible = {flow.source for flow in self._roles.infections} - {None, *self._roles.infected}
         state = {name: start.get(name, empty) if name in susceptible else empty for name in model.compartments}
-        for name in (name for name in start if name not in susceptible):
+        for name in start:
+            if name in susceptible:
+                continue
             shares = {origin: start.get(origin, empty) + TINY for origin in self._origins(name, susceptible)}
             for origin, share in shares.items():
                 state[origin] = state[origin] + start[name] * share / sum(shares.values())
@@ -121,13 +135,14 @@ class NextGeneration:
         return {name: np.broadcast_to(size, (len(empty), n_times, model.n_strata)) for name, size in state.items()}
 
     def _origins(self, name: str, susceptible: set[str | None]) -> list[str]:
-        """The nearest susceptible compartments that lead to this one, or else those that it leads to."""
+        """Return the nearest susceptible compartments that lead to this one, or else those that it leads to."""
         ends = [(flow.source, flow.target) for flow in self._model.flows]
         before = reachable([name], lambda here: [a for a, b in ends if b == here and here not in susceptible])
         after = reachable([name], lambda here: [b for a, b in ends if a == here and here not in susceptible])
         return sorted(before & susceptible or after & susceptible)
 
     def _number(self, symbols: Mapping[str, Any], state: State) -> Floats:
+        """Return the largest eigenvalue of F V⁻¹, on (batch, time, group)."""
         F, V = self._matrices(symbols, state)
         if not (np.isfinite(F).all() and np.isfinite(V).all()):
             raise ModelError("flows: a rate is undefined when nobody is infected, so there is no reproduction number.")
@@ -136,31 +151,34 @@ class NextGeneration:
         entries = np.concatenate([rows[0] for name, rows in self._rows.items() if name in targets])
         steps_spent = np.linalg.solve(V, np.eye(self._size)[:, entries])
         number = np.abs(np.linalg.eigvals(F[..., entries, :] @ steps_spent)).max(axis=-1)
+        # V⁻¹ has negative entries if the infected grow without any new infection, as a reservoir may.
         multiplies_unaided = (steps_spent < -1e-6).any(axis=(-2, -1))
-        return np.where(multiplies_unaided | (number > _ENDLESS), np.inf, number)
+        return np.where(multiplies_unaided | (number > _INFINITE), np.inf, number)
 
     def _matrices(self, symbols: Mapping[str, Any], state: State) -> tuple[Floats, Floats]:
-        """F and V, on (batch, time, group, row, column)."""
+        """Return F and V, on (batch, time, group, row, column)."""
         model, roles, rows, step = self._model, self._roles, self._rows, symbols[STEP]
         rates = self._rates(symbols, state, {})
         F, V = np.zeros((2, *state[model.remainder].shape[:2], self._n_groups, self._size, self._size))
-        exposure = {name: self._exposure(name, rates, step) for name in model.compartments}
+        at_risk = {name: self._time_at_risk(name, rates, step) for name in model.compartments}
+        # Leaving each infected compartment, passing through its stages, and moving between strata.
         for name, stages in rows.items():
-            onward = self._grouped(exposure[name] * len(stages) * self._exit_rate(name, rates))[..., None, :]
+            onward = self._grouped(at_risk[name] * len(stages) * self._exit_rate(name, rates))[..., None, :]
             V[..., stages, stages] = onward
             V[..., stages[1:], stages[:-1]] = -onward
             for migration in self._migrations(name):
-                leaving = self._grouped(exposure[name] * rates[migration])[..., None, :]
+                leaving = self._grouped(at_risk[name] * rates[migration])[..., None, :]
+                net_outflow = np.eye(self._width) - self._problem.matrix(migration.matrix, {})
                 for own in stages:
-                    V[..., own[:, None], own] += (
-                        np.eye(len(own)) - self._problem.matrix(migration.matrix, {})
-                    ) * leaving
+                    V[..., own[:, None], own] += net_outflow * leaving
+        # Passing from one infected compartment to another.
         for flow in model.flows:
             if flow.source in rows and flow.target in rows and flow not in roles.infections:
-                moving = exposure[flow.source] * len(rows[flow.source]) * rates[flow]
+                moving = at_risk[flow.source] * len(rows[flow.source]) * rates[flow]
                 V[..., rows[flow.target][0], rows[flow.source][-1]] -= self._grouped(moving)
+        # New infections go in F. Shedding into a reservoir goes in V, as it is no new generation.
         for flow, rate in self._rates_per_person(symbols, state, rates).items():
-            exposed = state[flow.source] * exposure[flow.source] if flow.source else step * np.ones(model.n_strata)
+            exposed = state[flow.source] * at_risk[flow.source] if flow.source else step * np.ones(model.n_strata)
             caused = rate * self._grouped(exposed)[..., None]
             if flow in roles.infections:
                 F[..., rows[str(flow.target)][0], :] += caused
@@ -169,24 +187,31 @@ class NextGeneration:
         return F, V
 
     def _grouped(self, values: Floats) -> Floats:
-        """From (…, stratum) to (…, group, stratum in the group)."""
+        """Reshape values from (…, stratum) to (…, group, stratum in the group)."""
         return values.reshape(*values.shape[:-1], self._n_groups, self._width)
 
     def _migrations(self, name: str) -> list[Migration]:
+        """Return the moves between strata that apply to a compartment."""
         return [migration for migration in self._model.migrations if name in migration.compartments]
 
     def _exit_rate(self, name: str, rates: RatesNow) -> Any:
+        """Return the sum of the rates of the flows out of a compartment."""
         return sum(rates[flow] for flow in self._model.flows if flow.source == name) + _LEAST_RATE
 
-    def _exposure(self, name: str, rates: RatesNow, step: Floats) -> Floats:
-        """What turns the rate of an exit into its chance in one step. It is just under the step's length."""
+    def _time_at_risk(self, name: str, rates: RatesNow, step: Floats) -> Floats:
+        """Return the expected time for which a person stays in a stage of this compartment, within one step.
+
+        It is a little less than the step's length. Multiplied by the rate of an exit, it gives the probability of that
+        exit.
+        """
         rate = self._model.stages[name] * self._exit_rate(name, rates) + sum(rates[m] for m in self._migrations(name))
         return -np.expm1(-step * rate) / rate
 
     def _rates_per_person(self, symbols: Mapping[str, Any], state: State, rates: RatesNow) -> dict[Flow, Floats]:
-        """What one person adds to the rate of each infection and of shedding, on (batch, time, group, stratum, column).
+        """Return what one person adds to the rate of each infection, and of shedding into a reservoir.
 
-        This takes one whole person and not a derivative, which a rate such as I^0.98 does not have at zero.
+        Each is on (batch, time, group, stratum, column). This adds one whole person and does not take a derivative,
+        because a rate such as I^0.98 has none at zero.
         """
         roles, rows = self._roles, self._rows
         nobody: dict[str, Any] = dict.fromkeys(roles.infectious, 0.0)
@@ -195,26 +220,31 @@ class NextGeneration:
         added = {flow: np.zeros((*self._grouped(rates[flow]).shape, self._size)) for flow in flows}
         units = np.ones(self._size)
         for name in roles.infectious:
-            unit = units[rows[name]] = _TRACE if name in self._model.reservoirs else 1
+            unit = units[rows[name]] = _RESERVOIR_UNIT if name in self._model.reservoirs else 1
             for columns, person in zip(rows[name].T, unit * np.eye(self._width), strict=True):
                 with_one = self._rates(symbols, state, nobody | {name: person})
                 for flow in flows:
-                    added[flow][..., columns] = self._grouped(np.maximum(with_one[flow] - from_outside[flow], 0))[
-                        ..., None
-                    ]
+                    rise = np.maximum(with_one[flow] - from_outside[flow], 0)
+                    added[flow][..., columns] = self._grouped(rise)[..., None]
+        # The people in each column, with a compartment divided evenly among its stages.
         sizes = np.concatenate(
             [np.tile(self._grouped(state[k]) / len(own), len(own)) for k, own in rows.items()], axis=-1
         )
         actual = {flow: self._grouped(rates[flow] - from_outside[flow]) for flow in flows}
-        return {flow: _matched(added[flow], sizes / units, actual[flow]) / units for flow in flows}
+        return {flow: _scaled_to_actual(added[flow], sizes / units, actual[flow]) / units for flow in flows}
 
 
-def _matched(per_person: Floats, sizes: Floats, actual: Floats) -> Floats:
-    """Scaled so that everyone together gives the actual rate. That changes only a rate which is not linear."""
+def _scaled_to_actual(per_person: Floats, sizes: Floats, actual: Floats) -> Floats:
+    """Return the rates per person, scaled so that all the people in `sizes` together give the `actual` rate.
+
+    That changes them only if the rate is not linear in the infectious, and there is more than one such person.
+    """
     together = (per_person * sizes[..., None, :]).sum(axis=-1)
     several = together > per_person.max(axis=-1)
-    return per_person * np.divide(np.maximum(actual, 0), together, out=np.ones_like(together), where=several)[..., None]
+    scale = np.divide(np.maximum(actual, 0), together, out=np.ones_like(together), where=several)
+    return per_person * scale[..., None]
 
 
-def _part(values: Mapping[str, Floats], members: slice) -> dict[str, Floats]:
+def _members(values: Mapping[str, Floats], members: slice) -> dict[str, Floats]:
+    """Return the values for some members of the batch."""
     return {name: value if len(value) == 1 else value[members] for name, value in values.items()}

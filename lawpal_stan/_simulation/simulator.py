@@ -1,4 +1,7 @@
-"""Exact draws from the stochastic model, for a whole batch at once. People are counted in 64-bit integers."""
+"""Exact simulation of the stochastic model, in NumPy, for a whole batch at once.
+
+`system.py` lists the stages of a step. People are counted in 64-bit integers.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +20,7 @@ from lawpal_stan._problem.problem import Problem
 from lawpal_stan._simulation.quantiles import Quantiles
 from lawpal_stan.errors import ModelError
 
-_MOST_ARRIVALS = 1e15  # in one step; a wild prior draw stops here, short of overflow
+_MOST_ARRIVALS = 1e15  # in one step. This keeps an extreme draw from the priors from overflowing the integers
 _LEAST_VARIANCE = 1e-24  # of gamma noise, whose shape is one over it
 
 Randomness = np.random.Generator | Quantiles
@@ -27,17 +30,20 @@ _State = list[NDArray[Any]]
 
 
 class Paths(NamedTuple):
-    """Each on (batch, period, …, stratum), for the periods that were simulated."""
+    """The results of a batch of simulations. Each array is on (batch, period, …, stratum)."""
 
-    counts: Floats  # by stream; NaN where no window ends. A sum over strata stands in the first
+    counts: Floats  # by stream; NaN where no window ends. A total over strata stands in the first stratum
     reporting: Floats  # by stream: the probability q that was drawn, or NaN for a family that has none
-    # The last two have no periods unless asked for.
+    # The last two are empty unless `outputs` was asked for.
     outputs: NDArray[Any]  # the compartments as each period ends, then its flows; integers if all are people
     effects: Floats  # in each period's last step, in the order of `Simulator.effects`
 
 
 class Simulator:
-    """Its states are those of `lower(model, "exact", for_output=True)`."""
+    """Draws the epidemic and its observations from a problem's model, over the problem's timeline.
+
+    Its states are those of `system`, which has every compartment and a tally of each flow.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -55,7 +61,7 @@ class Simulator:
         ]
         self._drivers = Drivers(system, [tree for phase in phases for tree in phase])
         self._terms, self._variances, self._probabilities, self._updates, *self._readings = map(self._evaluator, phases)
-        self._exits: dict[int | None, list[int]] = {}
+        self._exits: dict[int | None, list[int]] = {}  # the moves out of each state, with arrivals under None
         for number, move in enumerate(system.moves):
             self._exits.setdefault(move.source, []).append(number)
 
@@ -72,36 +78,48 @@ class Simulator:
         resume: tuple[int, NDArray[Any]] | None = None,
         randomness: Quantiles | None = None,
     ) -> Paths:
-        """Simulate from the start, or from `resume`: a period, and the state on (batch, state, stratum) as it starts.
+        """Simulate to the end of the timeline, and return the periods that were simulated.
 
         The reporting probabilities and the noises have random streams of their own, so a seed gives the same ones for
-        any population. `randomness` replaces every stream but that of the reporting probabilities.
+        any population.
+
+        Args:
+            symbols: The values of the parameters, from `Problem.symbols`.
+            rng: The source of the random streams.
+            batch: The number of simulations, if they all share one set of values.
+            outputs: Whether to keep the compartments, flows and effects as well as the counts.
+            resume: A period to begin at, and the state on (batch, state, stratum) as that period starts. Without it,
+                the simulation begins at the model's start.
+            randomness: Common random numbers, which replace every stream but that of the reporting probabilities.
         """
         system, timeline = self.system, self.problem.timeline
         drivers, initial = self._drivers.evaluate(symbols, system.model.n_strata)
         initial = np.broadcast_to(initial, (batch or len(initial), *initial.shape[1:]))
         reporting_rng, people_rng = rng.spawn(2)
         for_people, for_noise = randomness or people_rng, randomness or reporting_rng.spawn(1)[0]
-        first = resume[0] if resume else 0
-        state = self._typed(resume[1].swapaxes(0, 1) if resume else self._start(initial, for_people))
+        if resume:
+            first, given = resume
+            state = self._typed(given.swapaxes(0, 1))
+        else:
+            first, state = 0, self._typed(self._start(initial, for_people))
         paths = self._empty_paths(len(state[0]), timeline.n_periods - first, outputs)
-        names = {each.matrix for each in system.sums} - {"total"} | {each.matrix for each in system.transfers}
+        names = ({each.matrix for each in system.sums} - {"total"}) | {each.matrix for each in system.transfers}
         matrices = {name: self.problem.matrix(name, symbols) for name in names}
 
         first_step = int(timeline.first_step(first))
         for step in range(first_step if resume else 0, timeline.n_steps):
-            period, place = divmod(step - first_step, timeline.steps_per_period)
+            period, place = divmod(step - first_step, timeline.steps_per_period)  # A lead-in has negative periods.
             now = (value[:, step % value.shape[1]] if np.ndim(value) else value for value in drivers)
             values = dict(zip(self._drivers.names, now, strict=True))
-            self._empty(state, step, tallies=place == 0)
-            self._add_states(values, state, matrices)
+            self._reset_counters(state, step, tallies=place == 0)
+            self._read_states(values, state, matrices)
             for noise, variance in zip(system.noises, self._variances(values), strict=True):
                 values[noise.name] = _draw_noise(noise, variance, state[0].shape, for_noise)
             self._move(state, values, for_people)
             for transfer in system.transfers:
                 _transfer(transfer, matrices[transfer.matrix], state, for_people)
             if timeline.closes[step].any():
-                self._add_states(values, state, matrices)
+                self._read_states(values, state, matrices)
             for number in np.flatnonzero(timeline.closes[step]).tolist():
                 y, q = self._observe(number, state, values, reporting_rng, for_people)
                 paths.counts[:, period, number, : y.shape[1]], paths.reporting[:, period, number, : y.shape[1]] = y, q
@@ -113,15 +131,16 @@ class Simulator:
         model = self.system.model
         all_people = not any(state.is_real and state.compartment for state in self.system.states)
         by_stream = np.full((2, batch, n_periods, len(model.streams), model.n_strata), np.nan)
-        shape = (batch, n_periods * outputs, len(model.compartments) + len(model.flows), model.n_strata)
+        shape = (batch, n_periods if outputs else 0, len(model.compartments) + len(model.flows), model.n_strata)
         effects = np.zeros((*shape[:2], len(self.effects), model.n_strata))
         return Paths(by_stream[0], by_stream[1], np.zeros(shape, dtype=np.int64 if all_people else float), effects)
 
     def _typed(self, rows: Iterable[NDArray[Any]]) -> _State:
+        """Return a copy of the state, with integers for people and floats for the real states."""
         return [row.astype(float if at in self._real else np.int64) for at, row in enumerate(rows)]
 
     def _start(self, initial: Floats, randomness: Randomness) -> _State:
-        """A multinomial draw of the population, beside the real states' own values."""
+        """Draw the first state: the population by a multinomial draw, and the real states at their initial values."""
         population = np.broadcast_to(np.array(self.system.model.population), initial[:, 0].shape)
         remainder = self.system.remainder
         shares = initial.swapaxes(0, 1) / population
@@ -130,7 +149,8 @@ class Simulator:
         people[remainder] = population - sum(people)
         return [initial[:, at] if at in self._real else row for at, row in enumerate(people)]
 
-    def _empty(self, state: _State, step: int, *, tallies: bool) -> None:
+    def _reset_counters(self, state: _State, step: int, *, tallies: bool) -> None:
+        """Set to zero the counters whose windows open in this step and, with `tallies`, the tallies of the flows."""
         for stream, opens in zip(self.system.streams, self.problem.timeline.opens[step], strict=True):
             if opens and stream.counter is not None:
                 state[stream.counter][:] = 0
@@ -138,8 +158,8 @@ class Simulator:
             if tallies and part.tally_of:
                 row[:] = 0
 
-    def _add_states(self, values: dict[str, Any], state: _State, matrices: Mapping[str, Floats]) -> None:
-        """Give the states' symbols their values, and those of the sums over strata."""
+    def _read_states(self, values: dict[str, Any], state: _State, matrices: Mapping[str, Floats]) -> None:
+        """Put the present states in `values`, under their symbols, with the sums over strata that follow from them."""
         values |= {part.name: row.astype(float) for part, row in zip(self.system.states, state, strict=True)}
         for each, term in zip(self.system.sums, self._terms(values), strict=True):
             terms = np.broadcast_to(term, state[0].shape)
@@ -149,10 +169,12 @@ class Simulator:
                 values[each.name] = (matrices[each.matrix] @ terms[:, :, None])[:, :, 0]
 
     def _move(self, state: _State, values: Mapping[str, Any], randomness: Randomness) -> None:
+        """Draw all the moves of a step and update the real states, each from the `values` as they were before it."""
         system, shape = self.system, state[0].shape
         probabilities = self._probabilities(values)
         for move, probability in zip(system.moves, probabilities, strict=True):
-            if not np.all((probability >= -1e-9) | (move.source is not None and state[move.source] == 0)):
+            nobody_to_move = move.source is not None and state[move.source] == 0
+            if not np.all((probability >= -1e-9) | nobody_to_move):
                 raise ModelError(f'flows: the rate of "{move.name}" became negative or undefined in a simulation.')
 
         moved: dict[int, Ints] = {}
@@ -179,11 +201,12 @@ class Simulator:
         reporting_rng: np.random.Generator,
         randomness: Randomness,
     ) -> tuple[Floats, Any]:
-        """One stream's observations and their reporting, on (batch, stratum or 1)."""
+        """Draw the observations of stream `number`. Return them and their reporting, on (batch, stratum or 1)."""
         stream = self.system.streams[number]
         signal, completeness, *given = self._readings[number](values)
-        whole = sum(state[at] for at in stream.counted)  # Past 2⁵³, floats would lose people.
-        signal = np.broadcast_to(whole if stream.counted else signal, state[0].shape)
+        if stream.counted:  # People are added up as integers, since above 2⁵³ a float would lose some.
+            signal = sum(state[at] for at in stream.counted)
+        signal = np.broadcast_to(signal, state[0].shape)
         if stream.summed:
             signal = signal.sum(axis=1, keepdims=True)
         arguments = {
@@ -198,6 +221,7 @@ class Simulator:
         return _draw_observations(stream, signal, arguments, randomness), q
 
     def _write_outputs(self, state: _State, outputs: NDArray[Any], effects: Floats) -> None:
+        """Fill one period's `outputs` and `effects` from the state, adding up the stages of each compartment."""
         model = self.system.model
         names = [*model.compartments, *(flow.name for flow in model.flows)]
         for part, row in zip(self.system.states, state, strict=True):
@@ -208,7 +232,7 @@ class Simulator:
 
 
 def _multinomial(people: Ints, probabilities: Sequence[Any], randomness: Randomness) -> list[Ints]:
-    """How many take each way, when the probabilities may add up to less than 1."""
+    """Draw how many of the people take each exit. If the probabilities add up to less than 1, the rest take none."""
     taken, left = [], np.float64(1)
     with np.errstate(all="ignore"):
         for probability in probabilities:
@@ -218,6 +242,7 @@ def _multinomial(people: Ints, probabilities: Sequence[Any], randomness: Randomn
 
 
 def _draw_noise(noise: Noise, variance: Any, shape: tuple[int, ...], randomness: Randomness) -> Floats:
+    """Draw a noise on (batch, stratum), or on (batch, 1) if the strata share it."""
     size = (shape[0], 1 if noise.shared else shape[1])
     variance = np.broadcast_to(variance, shape)[:, : size[1]]
     if noise.distribution == "normal":
@@ -227,19 +252,27 @@ def _draw_noise(noise: Noise, variance: Any, shape: tuple[int, ...], randomness:
 
 
 def _transfer(transfer: Transfer, matrix: Floats, state: _State, randomness: Randomness) -> None:
-    """Each stratum's ways are only those in use, so ageing costs one draw however many strata there are."""
+    """Send the people in a transfer's source to their new strata, changing the state in place.
+
+    Only the destinations that are in use are drawn for, so ageing costs one draw however many strata there are.
+    """
     in_use, origins = (matrix > 0).any(axis=0), np.arange(matrix.shape[2])
+    # Row r has the r-th destination of each origin. Sorting puts those that are in use first.
     destinations = np.argsort(~in_use, axis=0, kind="stable")[: in_use.sum(axis=0).max()]
-    taken = _multinomial(state[transfer.source], [matrix[:, way, origins] for way in destinations], randomness)
+    probabilities = [matrix[:, destination, origins] for destination in destinations]
+    taken = _multinomial(state[transfer.source], probabilities, randomness)
     state[transfer.source][:] = 0
-    for way, people in zip(destinations, taken, strict=True):
-        np.add.at(state[transfer.target].T, way, people.T)
+    for destination, people in zip(destinations, taken, strict=True):
+        np.add.at(state[transfer.target].T, destination, people.T)
 
 
 def _draw_observations(
     stream: StreamModel, signal: NDArray[Any], arguments: Mapping[str, Floats], randomness: Randomness
 ) -> Floats:
-    """NaN where a column has no value for an argument, as on the days when nobody was tested."""
+    """Draw a stream's observations, given its signal.
+
+    They are NaN where the data give no value for an argument, as on the days when nobody was tested.
+    """
     if np.isnan(signal).any():
         raise ModelError(f"observe.{stream.name}: its expected value became undefined in a simulation.")
     unknown = np.any([np.isnan(value) for value in arguments.values()], axis=0)

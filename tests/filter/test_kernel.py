@@ -64,7 +64,7 @@ def test_a_panel_is_the_sum_of_its_units(name):
 
 def test_threads_change_nothing(monkeypatch):
     filter, theta, _ = filter_at_truth(CASES["panel"])
-    monkeypatch.setattr(kernel, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(kernel, "_LEAST_STEPS_FOR_THREADS", 0)
     results = []
     for cores in "13":
         monkeypatch.setenv("LAWPAL_CORES", cores)

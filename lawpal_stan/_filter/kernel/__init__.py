@@ -1,15 +1,17 @@
-"""The filter, written once on expressions and traced into a program for `_compiler`.
+"""The filter's equations, written once on expressions and traced into a program for the compiler.
 
-The functions in `stan/` are the definition, and the tests hold this to them. To read it, start with `recursion.py`.
+*Tracing* is running those equations with symbols in place of numbers, and recording what they would compute. The
+result, compiled, is a *kernel*. The functions in `stan/` define the filter, and the tests check that the kernel agrees
+with them. Start with `recursion.py`.
 
-    phases.py      a step of a system, linearised
-    recursion.py   predict and update
-    covariance.py  the ways to hold P
-    programs.py    the loops around them that give a value, a gradient or a record
-    kernel.py      running those on a problem
+    recursion.py   the start of the filter, and the prediction and update of each step
+    phases.py      one step of a system, made linear at the mean
+    covariance.py  the two ways to hold the covariance P
+    programs.py    the loops over time that give the likelihood, its gradient, or a record of the states
+    kernel.py      running those programs on a problem
     tracer.py      the builder that records the statements
-    bindings.py    where each symbol's value is kept, and how often it is computed
-    schedule.py    the counts and their windows as symbols
+    bindings.py    where the value of each symbol is kept, and how often it is computed
+    schedule.py    the counts and their windows, as symbols
     partition.py   which strata are filtered together
 """
 

@@ -1,7 +1,10 @@
-"""What each symbol stands for in the traced program.
+"""Where a traced program finds the value of each symbol of a model.
 
-Each piece of an expression is computed as seldom as it can be: by NumPy if the data decide it, once for each evaluation
-if the parameters do, and otherwise at each step.
+Each part of an expression is computed as seldom as it can be:
+
+- What depends on the data alone is *known*. NumPy computes it once, and the program reads it from a table.
+- What depends on the parameters too, but not on the step, is *constant*. The program computes it before its first step.
+- The rest is computed at each step.
 """
 
 from collections.abc import Mapping
@@ -9,7 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from lawpal_stan._base.arrays import Floats
-from lawpal_stan._description.expressions import Expr, add_all, call, evaluate, symbol, walk
+from lawpal_stan._description.expressions import ZERO, Expr, add_all, call, evaluate, symbol, walk
 from lawpal_stan._description.parts import CONTACT_ENTRIES, Effect
 from lawpal_stan._description.system import System
 from lawpal_stan._filter.compiler.memory import Array, Index, Memory, is_load
@@ -31,19 +34,23 @@ from lawpal_stan._filter.kernel.schedule import (
 #: The indices of the loops over time and over strata.
 STEP, STRATUM = symbol("@step"), symbol("@stratum")
 
-#: A symbol that is 1 in the model's own strata, and 0 in the copies that fill a vector.
+#: The name of a symbol that is 1 in the model's own strata, and 0 in the copies that pad a vector.
 IS_OWN = "##is own"
 
+# Repeating these operations at each step costs less than reading their results from another table.
 _CHEAP = ("+", "-", "*", "neg")
 
 
 class Bindings:
-    """Turns expressions in symbols into expressions in places, for the step `STEP` and the stratum `STRATUM`."""
+    """Replaces the symbols in expressions by places, which hold their values at step `STEP` in stratum `STRATUM`.
+
+    `bases` has two facts about each sampled effect: how many of its knots are combined at any one step, and whether the
+    knots are running sums of the effect's parameters, as they are for a random walk.
+    """
 
     def __init__(
         self, memory: Memory, system: System, partition: Partition, bases: Mapping[str, tuple[int, bool]]
     ) -> None:
-        """`bases` has, for each sampled effect, how many knots it blends and whether they are running sums."""
         self._memory, self._partition, self._bases = memory, partition, bases
         streams, model = system.streams, system.model
         self._estimated = {parameter.name for parameter in model.estimated}
@@ -52,42 +59,44 @@ class Bindings:
         windows = {name(stream) for stream in streams for name in (window_opens, window_closes)}
         self._timed = system.timed | observations | windows | {PERIOD, PERIOD_OPENS, PERIOD_CLOSES, SYMMETRISE}
         self._stratified = system.stratified | observations
-        self._moving = set(self._effects)
-        self._bound: dict[Expr, Expr] = {}
-        self._steady: dict[Expr, Expr] = {}
-        self._knots: dict[Effect, tuple[Array, Expr]] = {}
+        self._dynamic = set(self._effects)  # the symbols that the program computes afresh at each step
+        self._bound: dict[Expr, Expr] = {}  # what each node has been replaced by
+        self._constants: dict[Expr, Expr] = {}  # the place of each node that `prepare` computes
+        self._knots: dict[Effect, tuple[Array, Expr]] = {}  # the values of an effect's knots, and their number
         self._matrices: dict[str, Array] = {}
         is_own = np.arange(partition.n_parts * partition.width) < partition.n_strata
         self._bound[symbol(IS_OWN)] = self._memory.table(lambda data: is_own.reshape(-1, partition.width))[STRATUM]
 
     def define(self, name: str, place: Expr) -> None:
-        """Say where the recursion keeps the value of a symbol."""
-        self._moving.add(name)
+        """Declare that the recursion keeps the value of a symbol, such as a state, in this place."""
+        self._dynamic.add(name)
         self._bound[symbol(name)] = place
 
     def bind(self, tree: Expr) -> Expr:
-        for node in walk([tree], stop=lambda node: node in self._bound or self._is_whole(node)):
+        """Return the tree with places instead of symbols, allocating whatever tables and variables that needs."""
+        for node in walk([tree], stop=lambda node: node in self._bound or self._has_own_place(node)):
             if node in self._bound:
                 continue
             if is_load(node) or not node.symbols:
                 self._bound[node] = node
-            elif not self._is_whole(node):
-                self._bound[node] = call(node.op, *map(self._bound.__getitem__, node.args))
+            elif not self._has_own_place(node):
+                self._bound[node] = call(node.op, *(self._bound[arg] for arg in node.args))
             elif node.name in self._effects:
-                self._bound[node] = self._path(self._effects[node.name])
+                self._bound[node] = self._effect_value(self._effects[node.name])
             else:
-                self._bound[node] = self._column(node) if self._is_known(node) else self._keep(node)
+                self._bound[node] = self._tabulated(node) if self._is_known(node) else self._precomputed(node)
         return self._bound[tree]
 
-    def is_at_hand(self, tree: Expr) -> bool:
-        """Whether it costs next to nothing to compute, and the reverse pass need not be told its value."""
-        return self._is_steady(tree) or self._is_known(tree)
+    def is_precomputed(self, tree: Expr) -> bool:
+        """Return whether a tree is known or constant, so that neither pass gains by storing its value at each step."""
+        return self._is_constant(tree) or self._is_known(tree)
 
     def is_estimated(self, matrix: str) -> bool:
+        """Return whether the entries of the named matrix are parameters."""
         return matrix == "contact" and CONTACT_ENTRIES in self._estimated
 
     def matrix(self, name: str, k: Index, j: Index) -> Expr:
-        """The weight of stratum j in the sum for stratum k."""
+        """Return the place of the named matrix's weight for stratum j, in the sum for stratum k."""
         partition = self._partition
         if name not in self._matrices:
             if self.is_estimated(name):
@@ -99,44 +108,63 @@ class Bindings:
         return self._matrices[name][j, k]
 
     def prepare(self, code: Builder) -> None:
-        """Emit what must be computed before the first step, for everything that has been bound."""
+        """Record what must be computed from the parameters before the first step, for all that has been bound."""
+        with code.loop(self._partition.width, lanes=self._partition.lanes, index=STRATUM):
+            self._prepare_constants(code)
+            self._prepare_knots(code)
+            self._prepare_matrices(code)
+
+    def _prepare_constants(self, code: Builder) -> None:
+        found: dict[Expr, Expr] = {}
+        for node in walk(self._constants, stop=self._is_known):
+            if self._is_known(node):
+                found[node] = self.bind(node)
+            elif node.args:
+                found[node] = call(node.op, *(found[arg] for arg in node.args))
+            else:
+                found[node] = self._parameter_entry(node.name)
+        code.assign({place: found[node] for node, place in self._constants.items()})
+
+    def _prepare_knots(self, code: Builder) -> None:
+        for effect, (knots, n_knots) in self._knots.items():
+            _, is_cumulative = self._bases[effect.name]
+            with code.loop(n_knots) as at:
+                earlier = knots[at, STRATUM] if is_cumulative else ZERO
+                code.assign({knots[at + 1, STRATUM]: earlier + self._parameter_entry(effect.deviates, at)})
+
+    def _prepare_matrices(self, code: Builder) -> None:
         partition = self._partition
-        with code.loop(partition.width, lanes=partition.lanes, index=STRATUM):
-            found: dict[Expr, Expr] = {}
-            for node in walk(self._steady, stop=self._is_known):
-                if self._is_known(node):
-                    found[node] = self.bind(node)
-                elif node.args:
-                    found[node] = call(node.op, *map(found.__getitem__, node.args))
-                else:
-                    found[node] = self._entry(node.name)
-            code.assign({place: found[node] for node, place in self._steady.items()})
-            for effect, (knots, n_knots) in self._knots.items():
-                with code.loop(n_knots) as at:
-                    earlier = knots[at, STRATUM] * self._bases[effect.name][1]
-                    code.assign({knots[at + 1, STRATUM]: earlier + self._entry(effect.deviates, at)})
-            for matrix in (matrix for name, matrix in self._matrices.items() if self.is_estimated(name)):
+        for name, matrix in self._matrices.items():
+            if self.is_estimated(name):
                 pairs = self._memory.table(lambda data: partition.split(data.problem.pair_index.T), partition.width)
                 with code.loop(partition.size) as j:
-                    code.assign({matrix[j, STRATUM]: self._entry(CONTACT_ENTRIES, pairs[j, STRATUM])})
+                    code.assign({matrix[j, STRATUM]: self._parameter_entry(CONTACT_ENTRIES, pairs[j, STRATUM])})
 
-    def _entry(self, parameter: str, offset: Index = 0) -> Expr:
+    def _parameter_entry(self, parameter: str, offset: Index = 0) -> Expr:
+        """Return the place in theta of one of the present stratum's values of a parameter."""
         return self._memory.theta[self.bind(symbol(first_entry(parameter))) + offset]
 
     def _is_known(self, node: Expr) -> bool:
-        return self._is_steady(node, timed=True) and node.symbols.isdisjoint(self._estimated)
+        """Return whether a node depends on the data alone."""
+        return self._is_stateless(node) and node.symbols.isdisjoint(self._estimated)
 
-    def _is_steady(self, node: Expr, *, timed: bool = False) -> bool:
-        changing = node.symbols & self._moving or (not timed and node.symbols & self._timed)
-        return node.width == 1 and not changing and not any(name.startswith("@") for name in node.symbols)
+    def _is_constant(self, node: Expr) -> bool:
+        """Return whether a node is the same at every step."""
+        return self._is_stateless(node) and node.symbols.isdisjoint(self._timed)
 
-    def _is_whole(self, node: Expr) -> bool:
-        """Whether it is bound as one place. Arithmetic on a series is cheaper than another series in memory."""
-        if not node.args or is_load(node) or not node.symbols or self._is_steady(node):
+    def _is_stateless(self, node: Expr) -> bool:
+        """Return whether a node is one number that depends on nothing but the data and the parameters."""
+        reads_places = any(name.startswith("@") for name in node.symbols)
+        return node.width == 1 and node.symbols.isdisjoint(self._dynamic) and not reads_places
+
+    def _has_own_place(self, node: Expr) -> bool:
+        """Return whether a node is bound as a whole, and not computed from its arguments at each step."""
+        if not node.args or is_load(node) or not node.symbols or self._is_constant(node):
             return True
         return self._is_known(node) and node.op not in _CHEAP
 
-    def _column(self, node: Expr) -> Expr:
+    def _tabulated(self, node: Expr) -> Expr:
+        """Allocate a table for the values of a known node, and return its place for the present step and stratum."""
         partition, timed = self._partition, bool(node.symbols & self._timed)
         by_stratum = partition.n_strata > 1 and (not timed or bool(node.symbols & self._stratified))
 
@@ -145,14 +173,19 @@ class Bindings:
             table = np.broadcast_to(evaluate(node, data.symbols), shape)
             return partition.split(table) if by_stratum else table[None]
 
-        return self._memory.table(values, partition.width if by_stratum else 1)[STEP * timed, STRATUM * by_stratum]
+        array = self._memory.table(values, partition.width if by_stratum else 1)
+        return array[STEP if timed else 0, STRATUM if by_stratum else 0]
 
-    def _keep(self, node: Expr) -> Expr:
-        self._steady[node] = self._memory.variable(self._partition.width, stable=True)[STRATUM]
-        return self._steady[node]
+    def _precomputed(self, node: Expr) -> Expr:
+        """Allocate a variable for a constant node, which `prepare` will fill, and return its place."""
+        self._constants[node] = self._memory.variable(self._partition.width, stable=True)[STRATUM]
+        return self._constants[node]
 
-    def _path(self, effect: Effect) -> Expr:
-        """A blend of a few knots. A row of zeros comes before them, for a running sum to start from."""
+    def _effect_value(self, effect: Effect) -> Expr:
+        """Return the value of a sampled effect at the present step, which is a weighted sum of a few knots.
+
+        The array of knots starts with a row of zeros, from which a running sum can begin.
+        """
         memory, n_terms = self._memory, self._bases[effect.name][0]
         knots = memory.rows("work", lambda data: data.problem.bases[effect.name].size + 1, self._partition.width)
         index = memory.table(lambda data: data.problem.bases[effect.name].index.T[None] + 1, n_terms)

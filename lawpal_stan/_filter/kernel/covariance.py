@@ -1,10 +1,12 @@
-"""The covariance P, held as a small matrix for each stratum or as one large one.
+"""The covariance P of the states, held as a small matrix for each stratum or as one large one.
 
-Both do the same three things:
+`WithinStrata` and `Dense` record the same three operations:
 
     predict   P ← J P Jᵀ + Q
     project   c = P g, for a signal with the gradient g
     correct   mean ← mean + c × shift, and P ← P − c cᵀ × shrink
+
+In both, the attributes `P` and `c` hold the entries of the present stratum's own states.
 """
 
 import itertools
@@ -15,38 +17,54 @@ import numpy as np
 
 from lawpal_stan._description.expressions import TINY, ZERO, Expr, add_all, select
 from lawpal_stan._description.families.special import maximum, minimum, sqrt
-from lawpal_stan._filter.compiler.memory import Array, Index, round_up
+from lawpal_stan._filter.compiler.memory import VECTOR_LANES, Array, Index, round_up
 from lawpal_stan._filter.compiler.program import Assignments
 from lawpal_stan._filter.kernel.bindings import STRATUM
 from lawpal_stan._filter.kernel.phases import Matrix, Phase, vector, zeros
 from lawpal_stan._filter.kernel.schedule import SYMMETRISE
-from lawpal_stan._filter.kernel.tracer import Tracer, own, paired
+from lawpal_stan._filter.kernel.tracer import Tracer, paired, stratum_places
 
-#: Opens a block for each stratum that a signal comes from: all of them, or just the present one.
+#: Opens a block that runs for each stratum that a signal comes from: all of them, or only the present one.
 Scope = Callable[[], AbstractContextManager[object]]
+
+# A processor with 256-bit vectors has registers for 64 doubles. A loop over a full covariance takes up to 24 of its
+# entries at once, and at most 20 from one row. These are judgements, which leave registers for the rest of the loop.
+_MOST_AT_ONCE, _MOST_LANES = 24, 20
+
+# The rows of a full covariance that are transposed or updated together. Its size is a multiple of this.
+_ROWS = VECTOR_LANES
 
 
 def moved(x: Expr, change: Expr) -> Expr:
-    """x + change, eased so that it stays positive: the twin of `lawpal_move`."""
-    plain, cushion = x + change, (0.01 * minimum(change, 0)) ** 2
-    return maximum(plain, 0) + 0.5 * cushion / (sqrt(plain**2 + cushion + TINY**2) + maximum(plain, -plain))
+    """Return x + change, except that a fall is eased so that the result stays positive.
+
+    This is `lawpal_move` of the Stan library, whose constant it must share. A fall to well above zero is almost exact.
+    """
+    plain, easing = x + change, (0.01 * minimum(change, 0)) ** 2
+    return maximum(plain, 0) + 0.5 * easing / (sqrt(plain**2 + easing + TINY**2) + maximum(plain, -plain))
 
 
 class WithinStrata:
-    """Exact where nothing couples the strata. Otherwise, what a stratum receives from the others counts as noise."""
+    """A covariance matrix for each stratum, with none between strata. Only the upper triangles are stored.
+
+    That is exact where nothing couples the strata. Otherwise, what a stratum receives from the others is treated as
+    independent noise.
+    """
 
     def __init__(self, code: Tracer) -> None:
         self._code, size = code, len(code.system.states)
         self._upper = np.triu_indices(size)
         self.array = code.by_stratum(len(self._upper[0]))
         self.P = zeros(size, size)
-        self.P[self._upper] = self.P.T[self._upper] = own(self.array)
+        self.P[self._upper] = self.P.T[self._upper] = stratum_places(self.array)
         self.c = zeros(size)
 
     def setting(self, P: Matrix) -> Assignments:
-        return paired(own(self.array), P[self._upper])
+        """Return the assignments that give the present stratum the covariance P."""
+        return paired(stratum_places(self.array), P[self._upper])
 
     def predict(self, phase: Phase, along_with: Assignments) -> None:
+        """Record taking P through a phase. `along_with` moves the means, and takes effect at the same moment."""
         code = self._code
         to_itself = vector(code.bindings.matrix(each.matrix, STRATUM, STRATUM) for each in phase.sums)
         J, Q = phase.J, phase.Q + sum(np.outer(G * variance, G) for G, variance in phase.shared)
@@ -57,58 +75,74 @@ class WithinStrata:
             code.assign({**along_with, **self.setting(J @ self.P @ J.T + Q)})
 
     def _from_others(self, phase: Phase, to_itself: Matrix) -> Matrix:
-        """The covariance of the sums, without each stratum's own terms."""
+        """Return the covariance that the sums over strata get from all the strata but the present one.
+
+        `to_itself` has the weight that each sum gives to a stratum's own term.
+        """
         code, n_sums = self._code, len(phase.sums)
         of_terms, of_sums = code.by_stratum(n_sums**2, stable=True), code.by_stratum(n_sums**2)
         terms = phase.T @ self.P @ phase.T.T
         with code.each_stratum():
-            code.assign(paired(own(of_terms), terms) | paired(own(of_sums), -terms * np.outer(to_itself, to_itself)))
+            code.assign(
+                paired(stratum_places(of_terms), terms)
+                | paired(stratum_places(of_sums), -terms * np.outer(to_itself, to_itself))
+            )
         with code.each_stratum(), code.loop(code.partition.size) as j:
             weights = vector(code.bindings.matrix(each.matrix, STRATUM, j) for each in phase.sums)
             theirs = vector(of_terms[row, j] for row in range(n_sums**2))
-            code.add(paired(own(of_sums), np.outer(weights, weights).ravel() * theirs))
+            code.add(paired(stratum_places(of_sums), np.outer(weights, weights).ravel() * theirs))
         code.save(of_terms)
-        return own(of_sums).reshape(n_sums, n_sums)
+        return stratum_places(of_sums).reshape(n_sums, n_sums)
 
     def project(self, g: Matrix, scope: Scope) -> None:
+        """Set `c` to the covariance of the states with a signal whose gradient is g."""
         self.c = self.P @ g
 
     def correct(self, shift: Expr, shrink: Expr, scope: Scope) -> None:
+        """Record the update of the mean and the covariance by an observation, whose signal has been projected."""
         code, c = self._code, self.c
         means = [
             mean + change if state.effect else moved(mean, change)
-            for state, mean, change in zip(code.system.states, own(code.mean), c * shift, strict=True)
+            for state, mean, change in zip(code.system.states, stratum_places(code.mean), c * shift, strict=True)
         ]
         with scope():
-            code.assign({**paired(own(code.mean), means), **self.setting(self.P - np.outer(c * shrink, c))})
+            code.assign({**paired(stratum_places(code.mean), means), **self.setting(self.P - np.outer(c * shrink, c))})
 
 
 class Dense:
-    """Row i × strata + k is state i in stratum k, as in the means. J is not formed: its entries combine whole rows."""
+    """One covariance matrix for all the states of all the strata in a part.
+
+    Row i × strata + k is state i in stratum k, as in the array of means. The whole Jacobian J is never formed: it is
+    mostly zeros, so each of its other entries multiplies a whole row of P. `cross` holds c for all the strata.
+    """
 
     def __init__(self, code: Tracer) -> None:
         self._code, n_states = code, len(code.system.states)
-        self._size = size = round_up(n_states * code.partition.size, 4)
+        self._size = size = round_up(n_states * code.partition.size, VECTOR_LANES)
         self.array, self._transposed = code.memory.variable(size, size), code.memory.variable(size, size)
         self.P = np.array(
             [[self.array[_row(code, i), _row(code, j)] for j in range(n_states)] for i in range(n_states)]
         )
         self.cross, self._scaled = code.memory.variable(size, stable=True), code.memory.variable(size, stable=True)
         self.c = vector(self.cross[_row(code, i)] for i in range(n_states))
-        signed = np.repeat([bool(state.effect) for state in code.system.states], code.partition.size)
-        self._signed = (
-            code.memory.table(lambda data: np.pad(signed, (0, size - len(signed)))[None]) if signed.any() else None
-        )
+        may_be_negative = np.repeat([bool(state.effect) for state in code.system.states], code.partition.size)
+        padded = np.pad(may_be_negative, (0, size - len(may_be_negative)))
+        self._may_be_negative = code.memory.table(lambda data: padded[None]) if padded.any() else None
 
     def setting(self, P: Matrix) -> Assignments:
+        """Return the assignments that fill the present stratum's block, which is zero, from P's upper triangle."""
         return {place: value for place, value in paired(self.P, _symmetric(P)).items() if value is not ZERO}
 
     def predict(self, phase: Phase, along_with: Assignments) -> None:
+        """Record taking P through a phase. `along_with` moves the means, after the phase's matrices have read them."""
         code = self._code
-        kept = _Kept(code, [phase.J, phase.J_sums, phase.T, _symmetric(phase.Q), *(G for G, _ in phase.shared)])
-        J, J_sums, T, Q, *shared = kept.matrices
+        stored = _StoredMatrices(
+            code, [phase.J, phase.J_sums, phase.T, _symmetric(phase.Q), *(G for G, _ in phase.shared)]
+        )
+        J, J_sums, T, Q, *shared = stored.matrices
         with code.each_stratum():
-            code.assign({**along_with, **kept.assignments})
+            code.assign({**along_with, **stored.assignments})
+        # P is symmetric, so J P Jᵀ is J (J P)ᵀ.
         self._multiply(phase, J, J_sums, T, self.array, self.array)
         self._transpose()
         self._multiply(phase, J, J_sums, T, self._transposed, self.array)
@@ -119,25 +153,28 @@ class Dense:
                 code.assign(paired(self.c, G))
             with code.loop(1, index=STRATUM):
                 self._add_outer(variance)
-        code.save(kept.array)
-        # Rounding leaves P lopsided. No count corrects that part, so it would grow with the epidemic.
+        code.save(stored.array)
+        # Rounding makes P slightly asymmetric. No count corrects that error, so it would grow with the epidemic.
         with code.when(code.known(SYMMETRISE)):
             self._transpose()
-            with code.loop(self._size**2, lanes=4) as at:
+            with code.loop(self._size**2, lanes=VECTOR_LANES) as at:
                 code.assign({self.array[at]: 0.5 * (self.array[at] + self._transposed[at])})
 
-    def _columns(self, registers: int = 1) -> AbstractContextManager[Expr]:
-        """A loop along the rows, in the widest vectors of which so many fit in the processor's registers."""
-        widths = range(4, max(min(24 // registers, 20), 4) + 1, 4)
-        return self._code.loop(self._size, lanes=max(lanes for lanes in widths if not self._size % lanes))
+    def _columns(self, n_rows: int = 1) -> AbstractContextManager[Expr]:
+        """Record a loop over the columns that works on `n_rows` rows at once, in the widest vectors that suit it."""
+        widest = max(min(_MOST_AT_ONCE // n_rows, _MOST_LANES), VECTOR_LANES)
+        widths = range(VECTOR_LANES, widest + 1, VECTOR_LANES)
+        return self._code.loop(self._size, lanes=max(lanes for lanes in widths if self._size % lanes == 0))
 
     def _rows(self, X: Array, column: Expr) -> Matrix:
+        """Return the places in one column of X for the present stratum's states."""
         return vector(X[_row(self._code, i), column] for i in range(len(self.P)))
 
     def _multiply(self, phase: Phase, J: Matrix, J_sums: Matrix, T: Matrix, X: Array, result: Array) -> None:
-        """result ← J X"""
+        """Record result ← J X, for the whole Jacobian, with the part that passes through the sums over strata."""
         code, n_strata = self._code, self._code.partition.size
-        terms, sums = (code.memory.variable(len(T), n_strata, self._size, stable=stable) for stable in (True, False))
+        terms = code.memory.variable(len(T), n_strata, self._size, stable=True)
+        sums = code.memory.variable(len(T), n_strata, self._size)
         for number, each in enumerate(phase.sums):
             with code.each_stratum(), self._columns(len(J)) as column:
                 code.assign({terms[number, STRATUM, column]: add_all(T[number] * self._rows(X, column))})
@@ -155,57 +192,65 @@ class Dense:
             code.assign(paired(self._rows(result, column), rows))
 
     def _transpose(self) -> None:
+        """Record copying the transpose of P to a second array."""
         code = self._code
-        with code.loop(self._size // 4) as block, code.loop(self._size, lanes=4) as column:
-            rows = [4 * block + row for row in range(4)]
+        with code.loop(self._size // _ROWS) as block, code.loop(self._size, lanes=VECTOR_LANES) as column:
+            rows = [_ROWS * block + row for row in range(_ROWS)]
             code.assign({self._transposed[row, column]: self.array[column, row] for row in rows})
 
     def project(self, g: Matrix, scope: Scope) -> None:
+        """Record computing `cross`, the covariance of all the states with a signal whose gradient is g."""
         code = self._code
-        kept = _Kept(code, [g])
+        stored = _StoredMatrices(code, [g])
         code.clear(self.cross)
         with scope():
-            code.assign(kept.assignments)
+            code.assign(stored.assignments)
             with self._columns() as column:
-                code.add({self.cross[column]: add_all(kept.matrices[0] * self._rows(self.array, column))})
-            code.save(kept.array)
+                code.add({self.cross[column]: add_all(stored.matrices[0] * self._rows(self.array, column))})
+            code.save(stored.array)
 
     def correct(self, shift: Expr, shrink: Expr, scope: Scope) -> None:
+        """Record the update of the mean and the covariance by an observation, whose signal has been projected."""
         code = self._code
-        with code.loop(self._size, lanes=4) as at:
+        with code.loop(self._size, lanes=VECTOR_LANES) as at:
             mean, change = code.mean[at], shift * self.cross[at]
-            eased = (
-                select(self._signed[at], mean + change, moved(mean, change)) if self._signed else moved(mean, change)
-            )
-            code.assign({mean: eased})
+            updated = moved(mean, change)
+            if self._may_be_negative:
+                updated = select(self._may_be_negative[at], mean + change, updated)
+            code.assign({mean: updated})
         self._add_outer(-shrink)
 
     def _add_outer(self, factor: Expr) -> None:
-        """P gains factor × c cᵀ, four rows at a time."""
+        """Record P ← P + factor × c cᵀ."""
         code, c, scaled = self._code, self.cross, self._scaled
-        with code.loop(self._size, lanes=4) as at:
+        with code.loop(self._size, lanes=VECTOR_LANES) as at:
             code.assign({scaled[at]: factor * c[at]})
-        with code.loop(self._size // 4) as block, self._columns(4) as column:
-            rows = [4 * block + row for row in range(4)]
+        with code.loop(self._size // _ROWS) as block, self._columns(_ROWS) as column:
+            rows = [_ROWS * block + row for row in range(_ROWS)]
             code.add({self.array[row, column]: scaled[row] * c[column] for row in rows})
         code.save(c, scaled)
 
 
-class _Kept:
-    """Matrices whose entries are computed once for each stratum, and read along all its rows."""
+class _StoredMatrices:
+    """Matrices whose entries are computed once for each stratum and stored, since each is used along a whole row of P.
+
+    `assignments` fills the store, and `matrices` are the same matrices with its places for their entries.
+    """
 
     def __init__(self, code: Tracer, matrices: list[Matrix]) -> None:
         entries = dict.fromkeys(itertools.chain.from_iterable(matrix.flat for matrix in matrices))
-        varying = [entry for entry in entries if not code.bindings.is_at_hand(entry)]
+        varying = [entry for entry in entries if not code.bindings.is_precomputed(entry)]
         self.array = code.by_stratum(len(varying), stable=True)
-        self.assignments = paired(own(self.array), varying)
-        places = dict(zip(varying, own(self.array), strict=True))
+        self.assignments = paired(stratum_places(self.array), varying)
+        places = dict(zip(varying, stratum_places(self.array), strict=True))
         self.matrices = [vector(places.get(x, x) for x in matrix.flat).reshape(matrix.shape) for matrix in matrices]
 
 
 def _row(code: Tracer, state: int) -> Index:
+    """Return the row of a full covariance for a state in the present stratum."""
     return state * code.partition.size + STRATUM
 
 
 def _symmetric(upper: Matrix) -> Matrix:
+    """Return the symmetric matrix that has this upper triangle."""
     return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)

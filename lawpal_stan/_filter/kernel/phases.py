@@ -1,4 +1,8 @@
-"""A step of a system, linearised at the mean of one stratum's states. After this, the filter need not know of moves."""
+"""One step of a system, made linear at the mean of a stratum's states.
+
+A step has one or two *phases*: the moves between compartments, and any transfers between strata. Each is described by
+its mean, its derivatives and the covariance that it adds, which is all that the filter needs to know of it.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -17,19 +21,23 @@ Matrix = NDArray[Any]
 
 @dataclass(frozen=True)
 class Phase:
-    """A small change δ in the states becomes J δ + J_sums (M T δ) + noise, where M mixes the strata."""
+    """A phase of a step, as a linear map with noise.
 
-    sums: Sequence[StratumSum]
+    A small change δ in the states before it becomes J δ + J_sums (M T δ) after it, where M is the matrix by which each
+    sum mixes the strata.
+    """
+
+    sums: Sequence[StratumSum]  # the sums over strata that it uses
     mean: Matrix  # of the states afterwards
-    J: Matrix  # (state, state)
-    J_sums: Matrix  # (state, sum)
-    T: Matrix  # (sum, state): the derivatives of the terms
+    J: Matrix  # (state, state): the derivatives of `mean` by the states
+    J_sums: Matrix  # (state, sum): the derivatives of `mean` by the sums
+    T: Matrix  # (sum, state): the derivatives of the sums' terms by the states
     Q: Matrix  # (state, state): the covariance of the noise that a stratum has to itself
     shared: Sequence[tuple[Matrix, Expr]]  # for each noise that all strata share: the derivatives by it, its variance
 
 
 def phases(system: System) -> list[Phase]:
-    """The moves, and then any transfers."""
+    """Return the phases of a step: the moves, and then the transfers if there are any."""
     return [_moves(system), *([_transfers(system)] if system.transfers else [])]
 
 
@@ -42,27 +50,32 @@ def zeros(*shape: int) -> Matrix:
 
 
 def _change(system: System, move: Move) -> Matrix:
-    """What one person's move adds to each state."""
+    """Return what one person's move adds to each state."""
     return vector(number((at in move.targets) - (at == move.source)) for at in range(len(system.states)))
 
 
 def _derivatives(trees: Iterable[Expr], names: Sequence[str]) -> Matrix:
-    matrix = zeros(len(trees := list(trees)), len(names))
+    """Return the matrix of the derivatives of the trees by the named symbols."""
+    trees = list(trees)
+    matrix = zeros(len(trees), len(names))
     for entry in jacobian(trees, names):
         matrix[entry.row, entry.column] = entry.value
     return matrix
 
 
 def _phase(system: System, sums: Sequence[StratumSum], mean: Matrix, Q: Matrix, shared: Any = ()) -> Phase:
+    """Return the phase with this mean and noise, and the derivatives that follow from the mean."""
     states = [state.name for state in system.states]
     J, J_sums = _derivatives(mean, states), _derivatives(mean, [each.name for each in sums])
     return Phase(sums, mean, J, J_sums, _derivatives((each.term for each in sums), states), Q, shared)
 
 
 def _moves(system: System) -> Phase:
+    """Return the phase in which people move and the real states are updated."""
     after = vector(state.update or symbol(state.name) for state in system.states)
     for move, expected in zip(system.moves, system.expected, strict=True):
         after += _change(system, move) * expected
+    # A tally or a counter forgets its old value in the step that opens its period or window.
     emptied = {at: PERIOD_OPENS for at, state in enumerate(system.states) if state.tally_of}
     emptied |= {stream.counter: window_opens(stream) for stream in system.streams if stream.counter is not None}
     for at, opens in emptied.items():
@@ -82,32 +95,40 @@ def _moves(system: System) -> Phase:
 
 
 def _scaled(tree: Expr, state: Expr, factor: Expr) -> Expr:
+    """Return the tree with `factor` × `state` wherever it has that state."""
     return rewrite(tree, lambda node: factor * node if node is state else node)
 
 
 def _multinomial_covariance(system: System) -> Matrix:
-    """What the moves would add as Poisson counts, less x m mᵀ for each source of x people who each cause a change m."""
+    """Return the covariance that the moves add to the states.
+
+    It is what they would add as independent Poisson counts, less x m mᵀ for each source of x people. There m is the
+    mean change in the states that one of those people causes.
+    """
     size = len(system.states)
-    Q, by_each = zeros(size, size), zeros(size, size)
+    Q, mean_changes = zeros(size, size), zeros(size, size)
     for move, expected in zip(system.moves, system.expected, strict=True):
-        _add_outer(Q, expected, change := _change(system, move))
+        change = _change(system, move)
+        _add_outer(Q, expected, change)
         if move.source is not None:
-            by_each[move.source] += change * move.probability
-    for state, mean_change in zip(system.states, by_each, strict=True):
+            mean_changes[move.source] += change * move.probability
+    for state, mean_change in zip(system.states, mean_changes, strict=True):
         _add_outer(Q, -symbol(state.name), mean_change)
     return Q
 
 
 def _add_outer(Q: Matrix, factor: Expr, v: Matrix) -> None:
-    """Only the upper triangle is ever read."""
+    """Add factor × v vᵀ to Q, skipping the entries of v that are zero."""
     present = [at for at, entry in enumerate(v) if entry is not ZERO]
     Q[np.ix_(present, present)] += np.outer(v[present] * factor, v[present])
 
 
 def _transfers(system: System) -> Phase:
-    """Sending x people by the matrix M adds diag(M x) − M diag(x) Mᵀ to the covariance.
+    """Return the phase in which people are sent between strata.
 
-    The first part is this phase's Q. The second comes from taking x off their variance before they set out.
+    Sending x people by the matrix M adds diag(M x) − M diag(x) Mᵀ to the covariance. The first term is this phase's Q.
+    The second arises because `_moves` has taken x off their variance, and this phase multiplies that by M on both
+    sides.
     """
     mean = vector(symbol(state.name) for state in system.states)
     sums: list[StratumSum] = []

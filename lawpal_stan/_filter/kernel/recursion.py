@@ -1,4 +1,8 @@
-"""The filter: its start, and one step. docs/method.md derives it, with the same names."""
+"""The equations of the filters: the start, and the prediction and update of one step.
+
+The methods here compute nothing. They record statements with a `Tracer`, and `programs.py` puts those in a loop over
+time. docs/method.md derives the equations, with the same letters.
+"""
 
 import math
 from contextlib import nullcontext
@@ -16,135 +20,164 @@ from lawpal_stan._filter.kernel.bindings import IS_OWN, STRATUM
 from lawpal_stan._filter.kernel.covariance import Dense, Scope, WithinStrata
 from lawpal_stan._filter.kernel.phases import Matrix, Phase, phases, vector, zeros
 from lawpal_stan._filter.kernel.schedule import observed, present, window_closes
-from lawpal_stan._filter.kernel.tracer import Tracer, own, paired
+from lawpal_stan._filter.kernel.tracer import Tracer, paired, stratum_places
 
 
 class Scored(NamedTuple):
+    """An observation of a stream, with the filter's prediction of it and the update that it caused."""
+
     stream: StreamModel
     predicted: Expr  # the mean of the signal
     update: Update
 
 
 class Listener:
-    """Takes from the filter what a program is to give."""
+    """The hooks by which a program records what it wants of each step. This base class wants nothing."""
 
-    #: Whether it is told of the predictions for windows with no count too.
-    hears_predictions = False
+    # Whether `scored` is also called for a window that has no count, so that its prediction can be recorded.
+    wants_predictions = False
 
     def phase_begins(self, number: int) -> None:
+        """Called before each phase of a step, while the means are as they were."""
         pass
 
     def projected(self, stream: StreamModel, g: Matrix, scope: Scope) -> None:
+        """Called once the covariance of the states with a signal is computed. g is the signal's gradient."""
         pass
 
     def scored(self, observation: Scored) -> Assignments:
+        """Called for each observation. Returns assignments to make while the state is still the predicted one."""
         return {}
 
 
 class Recursion:
-    """What all filters share. With no covariance, the states are taken to be independent and Poisson."""
+    """What all the filters share: the means, the log-likelihood so far, and the order of a step.
+
+    A subclass supplies `predict` and `update`. Unless it keeps a covariance, the states are taken to be independent and
+    Poisson.
+    """
 
     def __init__(self, code: Tracer) -> None:
         self.code, self.system, self.phases = code, code.system, phases(code.system)
         self.log_likelihood = code.by_stratum(1)
-        self.state = [code.mean]
+        self.state = [code.mean]  # the arrays that one step hands on to the next
 
     def start(self) -> None:
+        """Record setting the means to their initial values. A negative one becomes NaN, so the likelihood is −∞."""
         initial = vector(state.initial for state in self.system.states)
         with self.code.each_stratum():
-            self.code.assign(paired(own(self.code.mean), [select(-x, math.nan, x) for x in initial]))
+            self.code.assign(paired(stratum_places(self.code.mean), [select(-x, math.nan, x) for x in initial]))
 
     def step(self, listener: Listener) -> None:
+        """Record one step: the prediction through each phase, and then the update by each stream that is due."""
         code = self.code
         for number, phase in enumerate(self.phases):
             listener.phase_begins(number)
-            self._add_up(phase)
+            self._sum_over_strata(phase)
             self.predict(phase)
         for stream in self.system.streams:
-            due = window_closes(stream) if listener.hears_predictions else present(stream)
-            with code.loop(1, index=STRATUM) if stream.summed else code.each_stratum(), code.when(code.known(due)):
+            due = window_closes(stream) if listener.wants_predictions else present(stream)
+            # A total over the strata is one observation, which is scored in the first of them.
+            strata = code.loop(1, index=STRATUM) if stream.summed else code.each_stratum()
+            with strata, code.when(code.known(due)):
                 self.update(stream, listener)
 
     def predict(self, phase: Phase) -> None:
+        """Record taking the state through one phase of a step."""
         raise NotImplementedError
 
     def update(self, stream: StreamModel, listener: Listener) -> None:
+        """Record scoring a stream's observation, and conditioning the state on it."""
         raise NotImplementedError
 
     def variance(self, states: list[int]) -> Expr:
-        """Of the sum of some states."""
-        return add_all(own(self.code.mean)[states])
+        """Return the variance of the sum of some states, in the present stratum."""
+        return add_all(stratum_places(self.code.mean)[states])
 
-    def _add_up(self, phase: Phase) -> None:
-        """Compute the sums over strata."""
+    def _sum_over_strata(self, phase: Phase) -> None:
+        """Record computing a phase's sums over strata, and bind their symbols to the results."""
         code = self.code
         if not phase.sums:
             return
         terms, sums = code.by_stratum(len(phase.sums), stable=True), code.by_stratum(len(phase.sums))
         with code.each_stratum():
-            code.assign(paired(own(terms), [each.term for each in phase.sums]) | dict.fromkeys(own(sums), ZERO))
+            code.assign(
+                paired(stratum_places(terms), [each.term for each in phase.sums])
+                | dict.fromkeys(stratum_places(sums), ZERO)
+            )
         with code.each_stratum(), code.loop(code.partition.size) as j:
             weighted = [
                 code.bindings.matrix(each.matrix, STRATUM, j) * terms[m, j] for m, each in enumerate(phase.sums)
             ]
-            code.add(paired(own(sums), weighted))
+            code.add(paired(stratum_places(sums), weighted))
         code.save(terms)
-        for each, place in zip(phase.sums, own(sums), strict=True):
+        for each, place in zip(phase.sums, stratum_places(sums), strict=True):
             code.bindings.define(each.name, place)
 
     def _if_present(self, stream: StreamModel, listener: Listener, value: Expr) -> Expr:
-        """An update runs if any lane has a count."""
-        is_certain = (stream.summed or self.code.partition.lanes == 1) and not listener.hears_predictions
+        """Return the value where the stream has an observation, and 0 where it has none.
+
+        An update can run without one: when another stratum in the same vector has one, or when predictions are wanted.
+        """
+        is_certain = (stream.summed or self.code.partition.lanes == 1) and not listener.wants_predictions
         return value if is_certain else select(symbol(present(stream)), value, 0)
 
     def _score(self, observation: Scored, listener: Listener, along_with: Assignments) -> None:
+        """Record adding an observation's term to the log-likelihood, at the same moment as `along_with`."""
         gained = {self.log_likelihood[0, STRATUM]: observation.update.log_p}
         self.code.assign({**along_with, **listener.scored(observation)}, gained)
 
 
 class PoissonFilter(Recursion):
-    """A count rescales the compartments that it counts, or what the flows that it counts have just brought."""
+    """The filter of the likelihoods `bounded`, `published` and `pal`, which keeps only the means.
+
+    A count of people rescales the compartments that it counts. A count of events rescales what the counted flows have
+    just added to their targets.
+    """
 
     def __init__(self, code: Tracer) -> None:
         super().__init__(code)
-        self._brought: dict[Expr, Expr] = {}
+        self._inflows: Assignments = {}  # stores what the counted flows add to each state in a step
         self._rescaled = {stream: self._parts_to_rescale(stream) for stream in self.system.streams}
 
     def _parts_to_rescale(self, stream: StreamModel) -> Matrix:
+        """Return, for each state, the part of its mean that a count of this stream rescales."""
         system, parts = self.system, zeros(len(self.system.states))
         if stream.counter is None:
-            parts[list(stream.counted)] = own(self.code.mean)[list(stream.counted)]
+            parts[list(stream.counted)] = stratum_places(self.code.mean)[list(stream.counted)]
             return parts
         for move, expected in zip(system.moves, system.expected, strict=True):
             if stream.counter in move.targets:
                 parts[[target for target in move.targets if target != stream.counter]] += expected
-        for at in (at for at, part in enumerate(parts) if part is not ZERO):
-            place = self.code.by_stratum(1)[0, STRATUM]
-            self._brought[place], parts[at] = parts[at], place
+        for at, inflow in enumerate(parts):
+            if inflow is not ZERO:  # It depends on the means before the step, so it must be stored for the update.
+                parts[at] = self.code.by_stratum(1)[0, STRATUM]
+                self._inflows[parts[at]] = inflow
         return parts
 
     def predict(self, phase: Phase) -> None:
         with self.code.each_stratum():
-            self.code.assign(paired(own(self.code.mean), phase.mean) | self._brought)
+            self.code.assign(paired(stratum_places(self.code.mean), phase.mean) | self._inflows)
 
     def update(self, stream: StreamModel, listener: Listener) -> None:
-        y, Lambda, mean = symbol(observed(stream)), stream.completeness * stream.signal, own(self.code.mean)
+        y, Lambda, mean = symbol(observed(stream)), stream.completeness * stream.signal, stratum_places(self.code.mean)
         log_p, q, q_sd = poisson_update(self.system.likelihood, y, Lambda, **stream.arguments)
-        log_p, gain = (
-            self._if_present(stream, listener, x) for x in (log_p, (y - q * Lambda) * reciprocal(stream.signal + TINY))
-        )
+        gain = (y - q * Lambda) * reciprocal(stream.signal + TINY)  # the relative change in what is counted
+        log_p, gain = self._if_present(stream, listener, log_p), self._if_present(stream, listener, gain)
         observation = Scored(stream, Lambda, Update(log_p, ZERO, ZERO, Lambda, q, q_sd))
         self._score(observation, listener, paired(mean, mean + self._rescaled[stream] * gain))
 
 
 class MomentsFilter(Recursion):
+    """The filter of the likelihood `moments`, which keeps the covariance of the states as well as their means."""
+
     def __init__(self, code: Tracer) -> None:
         super().__init__(code)
         self.covariance = Dense(code) if code.partition.dense else WithinStrata(code)
         self.state.append(self.covariance.array)
 
     def start(self) -> None:
-        """The head counts are a multinomial draw of the population."""
+        """Record setting the means, and the covariance of a multinomial draw of the population."""
         super().start()
         people = vector(ZERO if state.is_real else symbol(state.name) for state in self.system.states)
         P = np.diag(people) - np.outer(people, people / symbol(POPULATION))
@@ -152,7 +185,7 @@ class MomentsFilter(Recursion):
             self.code.assign(self.covariance.setting(P))
 
     def predict(self, phase: Phase) -> None:
-        self.covariance.predict(phase, along_with=paired(own(self.code.mean), phase.mean))
+        self.covariance.predict(phase, along_with=paired(stratum_places(self.code.mean), phase.mean))
 
     def update(self, stream: StreamModel, listener: Listener) -> None:
         code, covariance, complete = self.code, self.covariance, stream.completeness
@@ -173,6 +206,7 @@ class MomentsFilter(Recursion):
         results = update.log_p, complete * update.shift, complete**2 * update.shrink
         log_p, shift, shrink = (self._if_present(stream, listener, result) for result in results)
 
+        # The shift and the shrink are stored, because the correction changes the state that they are computed from.
         places = [code.by_stratum(1)[0, 0 if stream.summed else STRATUM] for _ in range(2)]
         observation = Scored(stream, Lambda, update._replace(log_p=log_p, shift=shift, shrink=shrink))
         self._score(observation, listener, paired(places, [shift, shrink]))
@@ -182,12 +216,15 @@ class MomentsFilter(Recursion):
         return add_all(self.covariance.P[np.ix_(states, states)].flat)
 
     def _over_strata(self, term: Expr) -> Expr:
+        """Record adding up a term over the model's strata, and return the place of the total."""
         code = self.code
-        code.assign({(total := code.memory.variable(1)[0]): ZERO})
+        total = code.memory.variable(1)[0]
+        code.assign({total: ZERO})
         with code.each_stratum():
             code.add({total: symbol(IS_OWN) * term})
         return total
 
 
 def recursion(code: Tracer) -> Recursion:
+    """Return the filter for the likelihood of the tracer's system."""
     return (MomentsFilter if code.system.likelihood == "moments" else PoissonFilter)(code)
