@@ -7,6 +7,7 @@ must then load without a warning. A `python` block is run, as is each `$ lawpal`
 import re
 import shlex
 import textwrap
+import tomllib
 import warnings
 from functools import partialmethod
 from pathlib import Path
@@ -111,7 +112,19 @@ def test_the_page_of_keys_misses_none(monkeypatch):
 def test_the_files_that_the_manual_names_exist():
     named = {name for page in PAGES for name in re.findall(r"\b(?:workflows|tests|docs)/[\w/]+\.\w+", read(page))}
     named |= {f"workflows/{name}" for name in re.findall(r"`(?!tests/)([\w/]+\.py)\b", read(DOCS / "evidence.md"))}
+    named |= {
+        f"lawpal_stan/{name}" for name in re.findall(r"`(_[a-z][\w/]*(?:\.py)?)`", read(DOCS / "contributing.md"))
+    }
     assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_the_page_on_contributing_lists_every_package_in_the_order_of_imports():
+    settings = tomllib.loads(read(ROOT / "pyproject.toml"))
+    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    height = {name: number for number, layer in enumerate(reversed(layers)) for name in layer.split(" | ")}
+    listed = re.findall(r"^\| `(_\w+)` \|", read(DOCS / "contributing.md"), re.M)
+    assert set(listed) == {path.parent.name for path in (ROOT / "lawpal_stan").glob("*/__init__.py")}
+    assert listed == sorted(listed, key=height.get)
 
 
 def write_file(block):
