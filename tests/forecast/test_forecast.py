@@ -1,3 +1,5 @@
+"""The paths of a forecast."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""Submissions to hubs: the tables, the check against a hub's rules, and the file."""
+
 import copy
 import json
 from functools import cache

@@ -1,3 +1,5 @@
+"""Scenarios: pairs of paths with and without a change."""
+
 import numpy as np
 import pytest
 from scipy import stats

@@ -1,3 +1,5 @@
+"""Hidden states drawn from the filter's mean and covariance."""
+
 import numpy as np
 import pytest
 

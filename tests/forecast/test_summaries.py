@@ -1,3 +1,5 @@
+"""Quantiles, peaks and other summaries of a forecast."""
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd

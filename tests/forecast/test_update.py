@@ -1,3 +1,5 @@
+"""Updating a fit with later or revised counts."""
+
 import numpy as np
 import pandas as pd
 import pytest

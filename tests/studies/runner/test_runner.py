@@ -1,3 +1,5 @@
+"""Running tasks in this process, in child processes and on Dask."""
+
 import operator
 import os
 import signal
