@@ -25,41 +25,54 @@ from lawpal_stan._stan.engines import NutsSettings
 
 @dataclass(frozen=True)
 class Stage:
-    adapting: int  # iterations that find the step size
+    """One run of Stan's NUTS under a fixed map: some iterations that adapt the step size, then some that are kept."""
+
+    adapting: int
     kept: int
     target_acceptance: float
-    max_depth: int = 10
-    tilt: float = 0.0  # fattens the tails, so that the map is learned there too; for warm-up only
+    max_depth: int = 10  # Stan's default
+    tilt: float = 0.0  # Above 0, the sampled tails are heavier, so that the map is learned there too. For warm-up only.
 
     @property
     def iterations(self) -> int:
         return self.adapting + self.kept
 
 
+# For each stage of the warm-up: the shares of it that adapt and that are kept, the maximum tree depth, and the tilt.
+# The schedule is a judgement. An early stage has a poor map and so takes small steps, so it is short and its trees are
+# shallow. Each later stage keeps about twice as many draws, as in Stan's own warm-up.
+_WARMUP_PLAN = ((0.03, 0.05, 6, 0.0), (0.03, 0.11, 7, 0.6), (0.03, 0.21, 8, 0.6), (0.04, 0.40, 9, 0.6))
+_WARMUP_ACCEPTANCE = 0.8  # Stan's default
+_FIRST_STEP_SIZE = 0.2  # only a guess, from which the first stage adapts
+
+
 def warmup_stages(warmup: int) -> list[Stage]:
-    """They leave a tenth of the warm-up for the final step size. The first, under a poor map, are shallow."""
-    plan = [(0.03, 0.05, 6, 0.0), (0.03, 0.11, 7, 0.6), (0.03, 0.21, 8, 0.6), (0.04, 0.40, 9, 0.6)]
-    stages = [Stage(round(first * warmup), round(kept * warmup), 0.8, depth, tilt) for first, kept, depth, tilt in plan]
+    """Return the stages that learn the map. They leave a tenth of the warm-up, to adapt the final step size."""
+    stages = [
+        Stage(round(adapting * warmup), round(kept * warmup), _WARMUP_ACCEPTANCE, max_depth, tilt)
+        for adapting, kept, max_depth, tilt in _WARMUP_PLAN
+    ]
     return [stage for stage in stages if stage.adapting > 1]
 
 
 class Chains:
-    """Each stage goes on from where the last one stopped."""
+    """The state of all the chains between stages: their last points, their step size, and the map so far."""
 
     def __init__(self, target: Target, layout: Layout, starts: Starts) -> None:
         self._target, self._layout = target, layout
         mode, curvature, groups = starts.mode.point, starts.precision, entry_groups(layout)
         self._centring = centring = Centring.at(mode, curvature, layout, groups)
-        self._points, self._step_size = centring.centred(starts.points), 0.2
+        self._points, self._step_size = centring.centred(starts.points), _FIRST_STEP_SIZE
         centre, covariance = centring.centred(mode), centring.covariance(mode, curvature)
         self._map = TransportMap.normal(centre, covariance, _scalars_first(layout), groups)
         self._history: list[Floats] = []
 
     def run(self, stage: Stage, rng: np.random.Generator, advance: Advance) -> tuple[Floats, dict[str, NDArray[Any]]]:
-        """The parameters on (chain, draw, entry), and the sampler's statistics."""
+        """Refit the map, and run a stage. Return its draws on (chain, draw, entry), and Stan's statistics."""
         if self._history:
             # The first stage may still be on its way from the starts, so it is forgotten as soon as there is another.
-            draws = np.concatenate(self._history[1:] or self._history, axis=1)
+            usable = self._history[1:] if len(self._history) > 1 else self._history
+            draws = np.concatenate(usable, axis=1)
             self._map = fit_map(draws, self._map)
         settings = NutsSettings(
             chains=len(self._points),
@@ -82,8 +95,9 @@ class Chains:
 
 
 def _scalars_first(layout: Layout) -> Ints:
-    """The entries in the order of their claim to lead: single numbers, then other parameters, then deviates."""
+    """Order the entries for the map, which models the first few best: scalars, other parameters, then deviates."""
     rank = np.zeros(layout.size)
     for parameter in layout.model.estimated:
-        rank[layout.slices[parameter.name]] = bool(parameter.dims) + bool(parameter.scale)
+        is_array, is_deviates = bool(parameter.dims), bool(parameter.scale)
+        rank[layout.slices[parameter.name]] = int(is_array) + int(is_deviates)
     return np.argsort(rank, kind="stable")

@@ -1,4 +1,7 @@
-"""What a model says at one set of parameters, as a user gives them."""
+"""A model at one set of parameters that the user gives: its likelihood, hidden state, simulations and R₀.
+
+These are the bodies of the `Model` methods with the same purposes, which document the arguments.
+"""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -19,12 +22,12 @@ from lawpal_stan._simulation.reproduction import NextGeneration
 from lawpal_stan._simulation.simulator import Simulator
 from lawpal_stan.errors import LawpalWarning, ModelError
 
-_MOST_SIMULATED = 10**9  # numbers in one result
-_MOST_DRAWN = 2 * 10**6
-_MOMENTS = {"": xr.DataArray.mean, "_sd": xr.DataArray.std}
+_MOST_SIMULATED = 10**9  # numbers in one result, which take 8 GB
+_MOST_DRAWN = 2 * 10**6  # numbers drawn for one hidden path; a judgement, which trades accuracy for memory
 
 
 def log_likelihood(problem: Problem, params: Mapping[str, Any]) -> float:
+    """Return the log-likelihood. Warn if the counts are impossible, or the noise is too large for the filter."""
     filter, symbols = Filter(problem), problem.symbols(read_params(problem, params))
     total = float(filter.pointwise(symbols).sum())
     _warn(excessive_noise(problem, symbols) if np.isfinite(total) else [why_impossible(filter, symbols)])
@@ -32,6 +35,7 @@ def log_likelihood(problem: Problem, params: Mapping[str, Any]) -> float:
 
 
 def hidden_state(problem: Problem, params: Mapping[str, Any], *, smooth: bool) -> xr.Dataset:
+    """Return the filtered or smoothed means and standard deviations of the hidden state in each period."""
     symbols, filter = problem.symbols(read_params(problem, params)), Filter(problem, "moments" if smooth else None)
     record = filter.record(symbols, smooth=smooth)
     _warn([*excessive_noise(problem, symbols), *spare_doses(problem, symbols, record.outputs[..., 0])])
@@ -41,19 +45,28 @@ def hidden_state(problem: Problem, params: Mapping[str, Any], *, smooth: bool) -
 
 
 def _hidden_paths(filter: Filter, symbols: Mapping[str, Any], smooth: bool) -> dict[str, xr.DataArray]:
-    """The mean and sd of each. A define can be any function of the effects, so those come from evenly spread draws."""
+    """Return the mean and standard deviation of each effect in the hidden state, and of each define that uses one.
+
+    A define can be any function of the effects, so its moments are estimated from evenly spread draws.
+    """
     problem, model = filter.problem, filter.problem.model
     if not model.hidden_paths:
         return {}
     n = int(np.clip(_MOST_DRAWN // (problem.timeline.n_periods * model.n_strata), 16, 1_000))
     deviates = even_deviates(n, len(model.state_effects), np.random.default_rng(0))
-    deviates = deviates @ np.linalg.inv(np.linalg.cholesky(deviates.T @ deviates / n)).T  # exact in two moments
+    # Whitening gives the deviates exactly the identity as their covariance, so an effect's own sd has no error.
+    covariance_root = np.linalg.cholesky(deviates.T @ deviates / n)
+    deviates = deviates @ np.linalg.inv(covariance_root).T
     effects = drawn_states(filter.system, filter.states(symbols, smooth=smooth), (), deviates[:, None])
     paths = hidden_paths(problem, symbols, effects)
-    return {f"{name}{end}": of(paths[name], "sample") for name in paths for end, of in _MOMENTS.items()}
+    moments = {}
+    for name, path in paths.items():
+        moments[f"{name}"], moments[f"{name}_sd"] = path.mean("sample"), path.std("sample")
+    return moments
 
 
 def simulated(problem: Problem, params: Mapping[str, Any], replicates: int, rng: np.random.Generator) -> xr.Dataset:
+    """Simulate the stochastic model, and return its counts, hidden state and effects along `replicate`."""
     simulator = Simulator(problem)
     most = _MOST_SIMULATED // (problem.observations.counts.size * len(simulator.system.states))
     replicates = arguments.whole(replicates, "replicates", 1, max(most, 1))
@@ -69,6 +82,7 @@ def simulated(problem: Problem, params: Mapping[str, Any], replicates: int, rng:
 
 
 def reproduction_number(problem: Problem, params: Mapping[str, Any], over: str | None = None) -> float:
+    """Return R₀. For a seasonal model, `over` chooses between that of the first day and the yearly mean."""
     symbols, timeline = problem.symbols(read_params(problem, params)), problem.timeline
     if over not in (None, "first_day", "year"):
         raise ModelError(f'over: expected "first_day" or "year", not {arguments.shown(over)}.')
@@ -92,6 +106,7 @@ def reproduction_number(problem: Problem, params: Mapping[str, Any], over: str |
 
 
 def _warn(messages: Iterable[str | None]) -> None:
+    """Issue each message that is not empty as a warning, at the line of the user's call."""
     for message in messages:
         if message:
             warnings.warn(message, LawpalWarning, stacklevel=4)

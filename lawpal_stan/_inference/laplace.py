@@ -27,39 +27,48 @@ from lawpal_stan._problem.layout import Layout
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan.errors import option
 
-_DRAWS = 250  # for each chain
-_ENTRIES_CLIMBED = 400  # over all the starts, since the cost of each grows with the square of its entries
-_ROUNDS, _ITERATIONS = 8, 200
-_NUDGE = 0.02  # standard deviations, for the differences of the gradient
-_SETTLED = 0.25  # standard deviations, in the Newton step that is left
-_LEAST_PRECISION = 0.25  # as a share of the prior's, along a direction in which the density is not concave
+# These are judgements, made so that the method takes seconds.
+_DRAWS = 250  # for each chain; they are independent, so 1,000 in all are worth many more from a Markov chain
+_ENTRIES_OPTIMISED = 400  # in total over the starts, so that a large model, whose searches cost most, has fewest
+_MOST_ROUNDS = 8  # of finding the mode and measuring the curvature there
+_MOST_ITERATIONS = 200  # of L-BFGS, in a round
+_DIFFERENCE_STEP = 0.02  # in standard deviations, for finite differences of the gradient
+_CLOSE_ENOUGH = 0.25  # The mode is found once a Newton step would move fewer standard deviations than this.
+# The least precision in any direction, as a share of the prior's. So the normal is at most twice as wide as the prior.
+_LEAST_PRECISION = 0.25
 
 
 class Normal(NamedTuple):
+    """A multivariate normal distribution on the unbounded scale."""
+
     mean: Floats
     axes: Floats  # (axis, entry). A draw is the mean, plus a standard normal number times each axis
 
     @classmethod
     def of_precision(cls, mean: Floats, precision: Floats, filter: Filter) -> "Normal":
+        """Build one from a measured precision, in which any curvature that is negative or too slight is replaced."""
         scale = LogPosterior(filter).prior_sd
-        curvatures, directions = np.linalg.eigh(scale[:, None] * (precision + precision.T) / 2 * scale)
-        return cls(mean, (directions / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_PRECISION))).T * scale)
+        in_prior_units = scale[:, None] * (precision + precision.T) / 2 * scale
+        curvatures, directions = np.linalg.eigh(in_prior_units)
+        curvatures = np.maximum(np.abs(curvatures), _LEAST_PRECISION)
+        return cls(mean, (directions / np.sqrt(curvatures)).T * scale)
 
     @classmethod
     def of_draws(cls, draws: Floats) -> "Normal":
-        """The covariance is drawn a little towards its diagonal, since the draws may be few, or repeat."""
+        """Fit one to draws. Its variances are enlarged slightly, since few or repeated draws can be singular."""
         covariance = np.cov(draws.T).reshape(draws.shape[1], -1).astype(float)
         return cls(draws.mean(axis=0), np.linalg.cholesky(covariance + np.diag(1e-4 * np.diag(covariance) + 1e-16)).T)
 
 
 @dataclass(frozen=True, eq=False)
-class _Density:
+class _MarginalDensity:
     """The log posterior, with the term that comes of integrating out the deviates of each σ."""
 
     filter: Filter
     information: dict[int, Floats]  # for each entry that is a σ, the λ of its deviates
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the log density and its gradient at unbounded points on (batch, entry)."""
         layout = self.filter.problem.layout
         values, gradients = self.filter.log_posterior_and_gradient(points)
         for entry, information in self.information.items():
@@ -71,17 +80,19 @@ class _Density:
 
 
 def sample_laplace(problem: Problem, settings: Settings) -> Draws:
+    """Draw from the normal approximation, and correct the draws by importance sampling if that is reliable."""
     rng, filter, layout = generator(settings.seed, "laplace"), Filter(problem), problem.layout
     with progress("Finding the mode", 1, settings.progress) as advance:
-        normal, settled = _at_mode(filter, _first_guess(filter, settings.near, rng))
+        normal, found_mode = _at_mode(filter, _first_guess(filter, settings.near, rng))
         advance()
 
     shape = settings.chains, settings.draws or _DRAWS
     deviates = rng.standard_normal((shape[0] * shape[1], layout.size))
     points = normal.mean + deviates @ normal.axes
     log_densities = filter.log_posterior(points)
-    resampling = resample(log_densities + (deviates**2).sum(axis=1) / 2, rng)
-    problems = [] if settled else [f"The search for the mode did not settle. Use {option('method', 'nuts')}."]
+    normal_log_densities = -(deviates**2).sum(axis=1) / 2
+    resampling = resample(log_densities - normal_log_densities, rng)
+    problems = [] if found_mode else [f"The search for the mode did not converge. Use {option('method', 'nuts')}."]
     if resampling.weights.meet(FOR_LAPLACE):
         chosen, outcome = rng.permutation(resampling.chosen), "corrected by importance sampling"
     else:
@@ -108,46 +119,58 @@ def sample_laplace(problem: Problem, settings: Settings) -> Draws:
 
 
 def _first_guess(filter: Filter, near: Floats | None, rng: np.random.Generator) -> Normal:
+    """Return a rough normal: that of the draws `near` if their mean is possible, or else one from a search."""
     layout = filter.problem.layout
     if near is not None:
         normal = Normal.of_draws(layout.unconstrain(near).clip(-1e12, 1e12))
         if np.isfinite(filter.log_posterior(normal.mean[None])[0]):
             return normal
-    candidates = promising_draws(filter, rng)[: max(_ENTRIES_CLIMBED // layout.size, 1)]
+    candidates = promising_draws(filter, rng)[: max(_ENTRIES_OPTIMISED // layout.size, 1)]
     starts = find_starts(filter, 1, rng, candidates)
     return Normal.of_precision(starts.mode.point, starts.precision, filter)
 
 
 def _at_mode(filter: Filter, normal: Normal) -> tuple[Normal, bool]:
-    """Each round climbs in the coordinates of the last normal, and measures a new one. Then: whether that settled."""
+    """Return the normal approximation at the mode, and whether the search for the mode converged.
+
+    The term for the deviates depends on the curvature, which depends on the mode. So each round maximises in the
+    coordinates of the last normal, and then measures a new one.
+    """
     layout = filter.problem.layout
-    density = _Density(filter, _information(layout, normal))
-    for _ in range(_ROUNDS):
-        mode = _climbed(density, normal)
-        gradients = density(np.vstack([mode, mode + _NUDGE * normal.axes]))[1]
-        precision = np.linalg.solve(normal.axes, (gradients[0] - gradients[1:]) / _NUDGE)
+    density = _MarginalDensity(filter, _deviate_information(layout, normal))
+    for _ in range(_MOST_ROUNDS):
+        mode = _maximized(density, normal)
+        gradients = density(np.vstack([mode, mode + _DIFFERENCE_STEP * normal.axes]))[1]
+        precision = np.linalg.solve(normal.axes, (gradients[0] - gradients[1:]) / _DIFFERENCE_STEP)
         normal = Normal.of_precision(mode, precision, filter)
-        density = _Density(filter, _information(layout, normal))
-        if np.linalg.norm(normal.axes @ density(mode[None])[1][0]) < _SETTLED:
+        density = _MarginalDensity(filter, _deviate_information(layout, normal))
+        _, (gradient,) = density(mode[None])
+        newton_step = normal.axes @ gradient  # in standard deviations
+        if np.linalg.norm(newton_step) < _CLOSE_ENOUGH:
             return normal, True
     return normal, False
 
 
-def _climbed(density: _Density, normal: Normal) -> Floats:
-    def depth(position: Floats) -> tuple[float, Floats]:
+def _maximized(density: _MarginalDensity, normal: Normal) -> Floats:
+    """Return the density's mode, by L-BFGS in the coordinates that make the given normal a standard one."""
+
+    def negative_log_density(position: Floats) -> tuple[float, Floats]:
         (value,), (gradient,) = density((normal.mean + position @ normal.axes)[None])
         return (-value, -normal.axes @ gradient) if np.isfinite(value) else (1e100, np.zeros_like(position))
 
-    options = {"maxiter": _ITERATIONS, "maxcor": 50, "gtol": 0.01, "ftol": 0}
-    found = optimize.minimize(depth, np.zeros(len(normal.mean)), jac=True, method="L-BFGS-B", options=options)
+    options = {"maxiter": _MOST_ITERATIONS, "maxcor": 50, "gtol": 0.01, "ftol": 0}
+    found = optimize.minimize(
+        negative_log_density, np.zeros(len(normal.mean)), jac=True, method="L-BFGS-B", options=options
+    )
     return normal.mean + found.x @ normal.axes
 
 
-def _information(layout: Layout, normal: Normal) -> dict[int, Floats]:
-    """For each entry that is a σ: the precision λ that the counts give its effect, along each principal direction."""
+def _deviate_information(layout: Layout, normal: Normal) -> dict[int, Floats]:
+    """Return, for each entry that is a σ, the precision λ that the counts give its effect in each direction."""
     whitening, theta, found = np.linalg.inv(normal.axes), layout.constrain(normal.mean), {}
     for scale in {parameter.scale for parameter in layout.model.estimated} & layout.slices.keys():
         rows = np.vstack([whitening[layout.slices[p.name]] for p in layout.model.estimated if p.scale == scale])
         entry = layout.slices[str(scale)].start
-        found[entry] = np.maximum(np.linalg.eigvalsh(rows @ rows.T) - 1, 0) / max(theta[entry] ** 2, 1e-100)
+        precisions = np.linalg.eigvalsh(rows @ rows.T)  # Each is 1 from the prior, plus σ²λ from the counts.
+        found[entry] = np.maximum(precisions - 1, 0) / max(theta[entry] ** 2, 1e-100)
     return dict(sorted(found.items()))

@@ -11,20 +11,25 @@ from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.targets import Target
 from lawpal_stan.errors import option
 
-_USUAL_GRADIENTS = 25  # for one iteration, warm-up included
+# These are rough, and decide only what the user is told. They change no draw.
+_USUAL_GRADIENTS = 25  # in one iteration of NUTS, averaged over warm-up and sampling
 _LONG_SECONDS = 300
-# The most that a gradient costs, in runs of the filter: on its machine code, and in plain Stan.
+# Generous bounds on the cost of a gradient, in runs of the filter: with the model's machine code, and in plain Stan.
 _NATIVE_COST, _PLAIN_COST = 10, 200
-_CLOSE = 3.0  # in the log-likelihood
+_TIMED_RUNS = 16
+_CLOSE = 3.0  # the largest difference in log-likelihood at which `bounded` is still suggested
 
 
 def say_if_long(filter: Filter, target: Target, point: Floats, iterations_per_core: float) -> bool:
-    """Whether it is. Timing a gradient takes a moment, so it is done only if the filter alone hints at a long fit."""
+    """Tell the user if the fit will take long, and return whether it will.
+
+    Timing Stan's gradient takes a moment, so it is done only if the time of the filter alone allows for a long fit.
+    """
     gradients, began = _USUAL_GRADIENTS * iterations_per_core, time.perf_counter()
-    filter.log_posterior(np.tile(point, (16, 1)))
-    if (time.perf_counter() - began) / 16 * gradients * (
-        _NATIVE_COST if target.native else _PLAIN_COST
-    ) < _LONG_SECONDS:
+    filter.log_posterior(np.tile(point, (_TIMED_RUNS, 1)))
+    seconds_per_run = (time.perf_counter() - began) / _TIMED_RUNS
+    runs_per_gradient = _NATIVE_COST if target.native else _PLAIN_COST
+    if gradients * runs_per_gradient * seconds_per_run < _LONG_SECONDS:
         return False
     if (seconds := gradients * target.seconds_per_gradient(point)) < _LONG_SECONDS:
         return False
@@ -35,7 +40,10 @@ def say_if_long(filter: Filter, target: Target, point: Floats, iterations_per_co
 
 
 def advice_on_bounded(filter: Filter, points: Floats) -> str | None:
-    """Whether `bounded` could stand in for `moments`, judged on these counts at `points` near the posterior."""
+    """Say whether the faster `bounded` likelihood agrees with `moments` at these points near the posterior.
+
+    Return None if the fit does not use `moments`, or if the model can use nothing else.
+    """
     problem = filter.problem
     if filter.likelihood != "moments" or needs_moments(problem.model):
         return None

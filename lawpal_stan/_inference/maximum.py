@@ -17,27 +17,32 @@ from lawpal_stan._filter.faults import caveats
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.objective import Mask
 from lawpal_stan._inference.optimizer import Mode, find_modes
-from lawpal_stan._inference.penalised_likelihood import Surface
+from lawpal_stan._inference.penalised_likelihood import PenalisedLikelihood
 from lawpal_stan._inference.profiles import Profile, profile
 from lawpal_stan._inference.standard_errors import NEGLIGIBLE, limits_reached, standard_errors
 from lawpal_stan._inference.starts import best_and_others, promising_draws
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan.errors import LawpalWarning, ModelError, suggest
 
-_DRAWS_PER_START = 25
-_RIVAL = 1.92  # Another peak this little lower is inside the 95% interval.
-_WORTH_POLISHING, _MOST_POLISHED = 5.0, 4
-_VAGUE = 2.0  # a standard error at which a rate's interval spans a factor of 2,500
+# Judgements, which trade time against the risk of missing the highest mode.
+_DRAWS_PER_START = 25  # from the priors, among which the starts are chosen
+_WORTH_REFINING = 5.0  # A rough mode that is further below the best, in log-likelihood, is not refined.
+_MOST_REFINED = 4
+
+_RIVAL_GAP = 1.92  # half of χ² at 95%: another mode within this of the highest lies inside the confidence interval
+_RIVAL_DISTANCE = 3  # standard errors, beyond which the first mode's errors clearly do not cover the other
+_VAGUE = 2.0  # a standard error on the log scale, at which a rate's 95% interval spans a factor of 2,500
 
 
 class Maximum:
-    """The result of `Model.maximize`.
+    """The maximum likelihood estimates, with their standard errors. Get one from `Model.maximize`.
 
     Attributes:
         params: The estimates by name, as `Model.simulate` and `Model.log_likelihood` take them.
-        standard_errors: By name. One is NaN on a bound, and infinite along a ridge.
-        log_likelihood: The model's, at `params`.
-        problems: Sentences that say why any of these may mislead.
+        standard_errors: The standard error of each estimate, by name. It is NaN for an estimate that lies on a bound
+            or was held fixed, and infinite for one that the counts cannot determine.
+        log_likelihood: The model's log-likelihood at `params`, without any penalty on deviates.
+        problems: A sentence for each reason why these results may mislead. It is empty if none was found.
 
     Example:
         >>> model = lp.Model(
@@ -52,23 +57,30 @@ class Maximum:
         ()
     """
 
-    def __init__(self, surface: Surface, modes: list[Mode]) -> None:
-        self._surface, self._top, top = surface, modes[0], modes[0].point
-        limits = limits_reached(surface, top)
-        self._errors, shortfall = standard_errors(surface, top, surface.free & np.isnan(limits))
-        self._theta = theta = surface.theta(top)
-        stretch = abs(surface.layout.constrain_derivative(surface.unbounded(top))) * surface.unit
-        self._standard_errors = self._errors * stretch
-        self.params = self._by_name(theta)
+    def __init__(self, objective: PenalisedLikelihood, modes: list[Mode]) -> None:
+        self._objective, self._best = objective, modes[0]
+        point, layout, filter = self._best.point, objective.layout, objective.filter
+        limits = limits_reached(objective, point)
+        # `_errors` are in the objective's units, and `_standard_errors` in the parameters' own.
+        self._errors, remaining_gain = standard_errors(objective, point, objective.free & np.isnan(limits))
+        theta_by_point = abs(layout.constrain_derivative(objective.unbounded(point))) * objective.unit
+        self._theta, self._standard_errors = objective.theta(point), self._errors * theta_by_point
+
+        self.params = self._by_name(self._theta)
         self.standard_errors = self._by_name(self._standard_errors)
-        self.log_likelihood = float(surface.filter.log_likelihood(theta[None])[0])
-        self.problems = (*self._held(), *self._bounds(limits), *self._ridges(), *self._rivals(modes[1:]))
-        self.problems += (*caveats(surface.filter, surface.filter.problem.symbols(surface.layout.unpack(theta[None]))),)
-        if shortfall > 10 * NEGLIGIBLE:
-            self.problems += ("The search stopped short of the top. Try more starts, or fix a parameter.",)
+        self.log_likelihood = float(filter.log_likelihood(self._theta[None])[0])
+        self.problems = (
+            *self._held_problems(),
+            *self._bound_problems(limits),
+            *self._ridge_problems(),
+            *self._rival_problems(modes[1:]),
+            *caveats(filter, filter.problem.symbols(layout.unpack(self._theta[None]))),
+        )
+        if remaining_gain > 10 * NEGLIGIBLE:
+            self.problems += ("The search stopped short of the maximum. Try more starts, or fix a parameter.",)
 
     def summary(self) -> pd.DataFrame:
-        """The estimates as a table.
+        """Return the estimates as a table.
 
         Returns:
             The `estimate` and `standard_error` of each parameter, leaving out deviates.
@@ -77,7 +89,7 @@ class Maximum:
             >>> top.summary().round(2)  # doctest: +SKIP
         """
         table = pd.DataFrame({"estimate": self._theta, "standard_error": self._standard_errors})
-        return table.set_axis(self._surface.layout.labels)[~self._surface.is_deviate]
+        return table.set_axis(self._objective.layout.labels)[~self._objective.is_deviate]
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """Maximise over the other parameters at each value of one.
@@ -89,18 +101,18 @@ class Maximum:
             level: The confidence of the interval.
 
         Returns:
-            The profile likelihood: its `interval`, and its `log_likelihood` by the parameter's value.
+            A `Profile`, with the confidence `interval`, and the `log_likelihood` at each value that was tried.
 
         Example:
             >>> lower, upper = top.profile("beta", level=0.9).interval  # doctest: +SKIP
         """
-        surface, labels = self._surface, self._surface.layout.labels
-        if name not in (choices := self._labels(surface.free)):
+        objective, labels = self._objective, self._objective.layout.labels
+        if name not in (choices := self._labels(objective.free)):
             raise ModelError(f'profile: "{name}" is not one estimated number{suggest(str(name), choices)}')
         if not 0 < arguments.real(level, "level") < 1:
             raise ModelError(f"level: expected a share between 0 and 1, such as 0.95, not {level:g}.")
-        found = profile(surface, self._top, labels.index(name), self._errors[labels.index(name)], level)
-        if (excess := found.log_likelihood.max() - self._top.log_density) > 50 * NEGLIGIBLE:
+        found = profile(objective, self._best, labels.index(name), self._errors[labels.index(name)], level)
+        if (excess := found.log_likelihood.max() - self._best.log_density) > 50 * NEGLIGIBLE:
             warnings.warn(
                 f"At {name} = {found.log_likelihood.idxmax():.4g} the log-likelihood is {excess:.2f} above the "
                 "maximum that was found. Maximise again with more starts.",
@@ -110,74 +122,85 @@ class Maximum:
         return found
 
     def __repr__(self) -> str:
-        kind = "Penalised maximum" if self._surface.is_deviate.any() else "Maximum"
-        title = f"{kind} of the {self._surface.filter.likelihood} likelihood: {self.log_likelihood:.2f}"
+        kind = "Penalised maximum" if self._objective.is_deviate.any() else "Maximum"
+        title = f"{kind} of the {self._objective.filter.likelihood} likelihood: {self.log_likelihood:.2f}"
         return "\n".join([title, self.summary().to_string(float_format="{:.4g}".format), *self.problems])
 
     def _by_name(self, vector: Floats) -> dict[str, Any]:
-        named = self._surface.layout.unpack(vector)
+        named = self._objective.layout.unpack(vector)
         return {name: value.copy() if value.ndim else float(value) for name, value in named.items()}
 
     def _labels(self, mask: Mask) -> list[str]:
-        return [label for label, chosen in zip(self._surface.layout.labels, mask, strict=True) if chosen]
+        return [label for label, chosen in zip(self._objective.layout.labels, mask, strict=True) if chosen]
 
-    def _held(self) -> list[str]:
+    def _held_problems(self) -> list[str]:
+        """Name each standard deviation of deviates, which is held fixed and not estimated."""
         return [
             f"{name} is not estimated, but held at its prior's median, {self.params[name]:.3g}. "
             "Fix it at a value of your choice, or use fit() to estimate it."
-            for name in self._labels(~self._surface.free)
+            for name in self._labels(~self._objective.free)
         ]
 
-    def _bounds(self, limits: Floats) -> list[str]:
-        return [
-            f"The maximum lies on a bound, at {name} = {limit:g}. That has no standard error, and the others take it "
-            "as known. Use profile(), or widen the prior's range."
-            if np.isfinite(limit)
-            else f"The maximum lies on no finite value of {name}: the likelihood does not fall as it goes to "
-            f"{limit:g}. Fix it, or bound it with its prior."
-            for name, limit in zip(self._surface.layout.labels, limits, strict=True)
-            if not np.isnan(limit)
-        ]
+    def _bound_problems(self, limits: Floats) -> list[str]:
+        """Name each estimate that lies at an end of its range, from the result of `limits_reached`."""
+        problems = []
+        for name, limit in zip(self._objective.layout.labels, limits, strict=True):
+            if np.isfinite(limit):
+                problems.append(
+                    f"The maximum lies on a bound, at {name} = {limit:g}. That has no standard error, and the others "
+                    "take it as known. Use profile(), or widen the prior's range."
+                )
+            elif np.isinf(limit):
+                problems.append(
+                    f"The maximum lies on no finite value of {name}: the likelihood does not fall as it goes to "
+                    f"{limit:g}. Fix it, or bound it with its prior."
+                )
+        return problems
 
-    def _ridges(self) -> list[str]:
-        vague = np.isinf(self._errors) | ((self._errors > _VAGUE) & self._surface.bounded)
+    def _ridge_problems(self) -> list[str]:
+        """Name the estimates whose standard errors are infinite, or too large to be of use."""
+        vague = np.isinf(self._errors) | ((self._errors > _VAGUE) & self._objective.bounded)
         if not (names := self._labels(vague)):
             return []
         return [
             f"The maximum lies on a ridge: the counts hardly determine {', '.join(names)}. "
-            f"Use profile() in place of standard errors, or fix {'one of them' if names[1:] else 'it'}."
+            f"Use profile() in place of standard errors, or fix {'one of them' if len(names) > 1 else 'it'}."
         ]
 
-    def _rivals(self, modes: list[Mode]) -> list[str]:
+    def _rival_problems(self, modes: list[Mode]) -> list[str]:
+        """Describe the best of the other modes that is both nearly as high and well apart."""
         for point, log_density in modes:
             with np.errstate(all="ignore"):
-                distances = np.nan_to_num(abs(point - self._top.point) / self._errors, nan=0)
-            if (fall := self._top.log_density - log_density) < _RIVAL and distances.max() > 3:
+                distances = np.nan_to_num(abs(point - self._best.point) / self._errors, nan=0)
+            if (fall := self._best.log_density - log_density) < _RIVAL_GAP and distances.max() > _RIVAL_DISTANCE:
                 entry = distances.argmax()
                 return [
-                    f"Another peak, at {self._surface.layout.labels[entry]} = "
-                    f"{self._surface.theta(point)[entry]:.4g}, is only {fall:.2f} lower. "
+                    f"Another peak, at {self._objective.layout.labels[entry]} = "
+                    f"{self._objective.theta(point)[entry]:.4g}, is only {fall:.2f} lower. "
                     "The standard errors and profiles describe the highest one alone."
                 ]
         return []
 
 
 def maximize(problem: Problem, starts: int, rng: np.random.Generator) -> Maximum:
-    """Optimise from the best of many prior draws, and warn of the result's problems."""
-    starts, surface = arguments.whole(starts, "starts", 1, 1_000), Surface(Filter(problem))
-    rough = find_modes(surface, _starting_points(surface, starts, rng), surface.free, within=_WORTH_POLISHING)
-    modes = [surface.polish(mode.point, surface.free) for mode in rough[:_MOST_POLISHED]]
-    maximum = Maximum(surface, sorted(modes, key=lambda mode: -mode.log_density))
+    """Maximise the likelihood from so many starts, and warn of any problems with the result."""
+    starts, objective = arguments.whole(starts, "starts", 1, 1_000), PenalisedLikelihood(Filter(problem))
+    rough = find_modes(objective, _starting_points(objective, starts, rng), objective.free, within=_WORTH_REFINING)
+    modes = [objective.local_maximum(mode.point, objective.free) for mode in rough[:_MOST_REFINED]]
+    maximum = Maximum(objective, sorted(modes, key=lambda mode: -mode.log_density))
     if maximum.problems:
         warnings.warn("\n".join(maximum.problems), LawpalWarning, stacklevel=3)
     return maximum
 
 
-def _starting_points(surface: Surface, starts: int, rng: np.random.Generator) -> Floats:
-    layout = surface.layout
+def _starting_points(objective: PenalisedLikelihood, starts: int, rng: np.random.Generator) -> Floats:
+    """Choose starts among draws from the priors. Deviates and held entries start at their priors' medians."""
+    layout = objective.layout
     theta = layout.quantile(rng.uniform(0.005, 0.995, (_DRAWS_PER_START * starts, layout.size)))
-    points = surface.clipped(surface.points(layout.unconstrain(theta))) * (surface.free & ~surface.is_deviate)
-    log_densities = surface.log_density(points)
-    if not np.isfinite(log_densities).any():  # This looks further, and names the count at fault if that fails too.
-        return surface.clipped(surface.points(promising_draws(surface.filter, rng))) * surface.free
+    varied = objective.free & ~objective.is_deviate
+    points = objective.clipped(objective.points(layout.unconstrain(theta))) * varied
+    log_densities = objective.log_density(points)
+    if not np.isfinite(log_densities).any():
+        # `promising_draws` tries other draws, and raises an error that names the count at fault if those fail too.
+        return objective.clipped(objective.points(promising_draws(objective.filter, rng))) * objective.free
     return points[best_and_others(log_densities, starts)]

@@ -1,4 +1,4 @@
-"""The ways to draw from a posterior."""
+"""The table of samplers, and `sample`, which runs the one that the user named."""
 
 from lawpal_stan._base import arguments
 from lawpal_stan._inference.draws import Draws
@@ -19,6 +19,7 @@ _SAMPLERS = {
 
 
 def checked_method(method: str, settings: Settings) -> str:
+    """Return the method's name, or raise an error if it is unknown or was given particles that it cannot use."""
     if arguments.choice(method, "method", _SAMPLERS) != "particle" and settings.particles is not None:
         raise ModelError(
             f'particles: the method "{method}" uses none. For the exact posterior, add {option("method", "particle")}.'
@@ -27,4 +28,5 @@ def checked_method(method: str, settings: Settings) -> str:
 
 
 def sample(method: str, problem: Problem, settings: Settings) -> Draws:
+    """Draw from the problem's posterior by the named method."""
     return _SAMPLERS[checked_method(method, settings)](problem, settings)

@@ -1,4 +1,8 @@
-"""NUTS, with nothing for the user to tune."""
+"""The default sampler: Stan's No-U-Turn sampler (NUTS), with nothing for the user to tune.
+
+It finds the modes, warms up in the stages of `chains.py`, and samples. If the user left the settings alone and the
+draws have not converged, it samples again with smaller steps or more draws.
+"""
 
 from typing import Any
 
@@ -20,10 +24,14 @@ from lawpal_stan._inference.targets import prepared_target
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._stan.engines import available_cores, choose_engine
 
+# The defaults for each chain. The draws are Stan's default. The others are judgements: the warm-up is half of Stan's,
+# since it starts at the mode and pools the chains, and the acceptance is above Stan's 0.8 to avoid divergences on
+# curved ridges, at the price of more steps.
 _DRAWS, _WARMUP, _TARGET_ACCEPTANCE = 1000, 500, 0.95
 
 
 def sample_nuts(problem: Problem, settings: Settings) -> Draws:
+    """Draw from the approximate posterior with NUTS."""
     rng, engine, filter = generator(settings.seed, "nuts"), choose_engine(settings.engine), Filter(problem)
     warmup = _WARMUP if settings.warmup is None else settings.warmup
     stages = warmup_stages(warmup)
@@ -41,6 +49,7 @@ def sample_nuts(problem: Problem, settings: Settings) -> Draws:
         chains = Chains(target, problem.layout, starts)
 
         def run(description: str, stages: list[Stage]) -> tuple[Floats, dict[str, NDArray[Any]]]:
+            """Run the stages under one progress bar, and return the draws and statistics of the last."""
             iterations = settings.chains * sum(stage.iterations for stage in stages)
             with progress(description, iterations, settings.progress) as advance:
                 for stage in stages:
@@ -48,12 +57,13 @@ def sample_nuts(problem: Problem, settings: Settings) -> Draws:
             return drawn
 
         stage, (theta, stats) = stages[-1], run("Sampling", stages)
-        # Draws that fall short have usually met a corner that warm-up missed, so they make the best warm-up of all.
-        for retries in range(MOST_RETRIES * settings.left_to_us):
+        # Draws that have not converged have usually reached a region that the warm-up missed. So they count as more
+        # warm-up: the map is refitted to them before the next stage.
+        for retries in range(MOST_RETRIES if settings.may_run_longer else 0):
             if not (retry := _retry(stage, theta, stats, retries)):
                 break
             stage, warmup = retry, warmup + stage.kept + retry.adapting
-            theta, stats = run("Sampling again, with more care", [stage])
+            theta, stats = run("Sampling again, to converge", [stage])
 
     made = {"method": "nuts", "likelihood": filter.likelihood, "engine": engine.name, "engine_version": engine.version}
     return Draws(theta, stats, {**made, "native": int(target.native), "warmup": warmup})

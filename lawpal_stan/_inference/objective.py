@@ -1,7 +1,8 @@
-"""What the optimiser maximises, in coordinates without edges.
+"""The functions that the optimiser maximises, and the coordinates in which it moves.
 
-They are Stan's unbounded ones, centred on the prior's median. So a bound lies at infinity, and one unit is a factor of
-e in a rate. Points are on (batch, entry).
+A *point* is in Stan's unbounded coordinates, shifted so that the prior's median is at zero. A bound therefore lies at
+infinity, and one unit multiplies a rate by e. An entry with no bound is measured in its prior's standard deviations, if
+those exceed 1. Arrays of points are on (batch, entry).
 """
 
 from abc import ABC, abstractmethod
@@ -15,17 +16,21 @@ from lawpal_stan._inference.information import Information, Sparsity, definite
 
 Mask = NDArray[np.bool_]
 
-#: How far a bounded entry may go. Further out, its value could not be told from the bound.
-FAR = 25.0
+#: How far a bounded entry may go from zero. There its distance from the bound has shrunk to about 1e-11 of the
+#: median's.
+FURTHEST = 25.0
 
-#: How far any entry may go in one step.
+#: How far any entry may go in one step. A judgement: longer steps often reach epidemics that explode or die out.
 LONGEST_STEP = 2.0
 
-_NUDGE = 1e-6
+_DIFFERENCE_STEP = 1e-6  # for finite differences, whose error is from rounding if smaller and from curvature if larger
+_NORMAL_IQR = 1.349  # the interquartile range of a standard normal distribution
 
 
 class Objective(ABC):
-    #: What the optimiser takes the curvature along each entry to be, where the counts add none.
+    """A log density to maximise: the log-likelihood, plus a term for each entry that a subclass defines."""
+
+    #: The curvature that the optimiser assumes along each entry, before the counts add theirs.
     least_precision: Floats
 
     def __init__(self, filter: Filter) -> None:
@@ -35,49 +40,59 @@ class Objective(ABC):
         self.is_deviate = self.mask([p.name for p in self.layout.model.estimated if p.scale])
         quartiles = self.layout.quantile(np.outer([0.25, 0.5, 0.75], np.ones(self.layout.size)))
         lower, median, upper = np.clip(self.layout.unconstrain(quartiles), -1e12, 1e12)
-        self.centre = np.where(self.bounded, median.clip(-FAR, FAR), median)
-        #: That of a normal distribution with the prior's quartiles, on Stan's scale.
-        self.prior_sd = np.clip((upper - lower) / 1.349, 1e-6, np.where(self.bounded, 100, np.inf))
+        self.centre = np.where(self.bounded, median.clip(-FURTHEST, FURTHEST), median)
+        #: The standard deviation of a normal distribution with the prior's quartiles, on the unbounded scale.
+        self.prior_sd = np.clip((upper - lower) / _NORMAL_IQR, 1e-6, np.where(self.bounded, 100, np.inf))
         self.unit = np.where(self.bounded, 1, np.maximum(self.prior_sd, 1))
 
     @abstractmethod
     def log_density_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
-        """Where either cannot be computed, they are −∞ and zeros."""
+        """Return both for each point. Where either cannot be computed, they are −∞ and zeros."""
 
     @abstractmethod
     def prior_terms(self, points: Floats) -> Floats:
-        """(batch, entry): what each entry adds to the log-likelihood."""
+        """Return what each entry adds to the log-likelihood, on (batch, entry)."""
 
     def mask(self, names: list[str]) -> Mask:
+        """Mark the entries of these parameters."""
         mask = np.zeros(self.layout.size, dtype=bool)
         for name in names:
             mask[self.layout.slices[name]] = True
         return mask
 
     def unbounded(self, points: Floats) -> Floats:
+        """Convert points to Stan's unbounded scale."""
         return self.centre + self.unit * points
 
     def theta(self, points: Floats) -> Floats:
+        """Convert points to the parameters' own scale."""
         return self.layout.constrain(self.unbounded(points))
 
     def points(self, unbounded: Floats) -> Floats:
+        """Convert from Stan's unbounded scale to points."""
         return (unbounded - self.centre) / self.unit
 
     def terms(self, points: Floats) -> Floats:
-        """(…, count, stratum): the log probability of each count."""
+        """Return the log probability of each count, on (…, count, stratum)."""
         terms = self.filter.terms(self.theta(points.reshape(-1, self.layout.size)))
         return terms.reshape(*points.shape[:-1], -1, terms.shape[-1])
 
     def information(self, points: Floats, moving: Mask, diagonal: Floats) -> Information:
-        """The reverse pass gives only the sum of the counts' scores, so each one's comes from differences."""
-        nudges = _NUDGE * self.sparsity.colours * moving
-        terms = self.terms(points[:, None] + np.vstack([nudges, np.zeros(len(moving))]))
+        """Return the information about the `moving` entries at each point, with `diagonal` added.
+
+        The filter's gradient is only the sum of the counts' scores, so the single scores come from finite differences.
+        """
+        offsets = _DIFFERENCE_STEP * self.sparsity.passes * moving
+        terms = self.terms(points[:, None] + np.vstack([offsets, np.zeros(len(moving))]))
         with np.errstate(invalid="ignore"):
-            scores = (terms[:, :-1] - terms[:, -1:]) / _NUDGE
-        return Information(self.sparsity, np.where(abs(scores) < 1e100, scores, 0), diagonal)
+            scores = (terms[:, :-1] - terms[:, -1:]) / _DIFFERENCE_STEP
+        usable = abs(scores) < 1e100  # This excludes NaN, and scores whose squares could overflow.
+        return Information(self.sparsity, np.where(usable, scores, 0), diagonal)
 
 
 class LogPosterior(Objective):
+    """The log posterior density on the unbounded scale, whose modes are where the chains start."""
+
     def __init__(self, filter: Filter) -> None:
         super().__init__(filter)
         self.least_precision = (self.unit / self.prior_sd) ** 2
@@ -93,6 +108,6 @@ class LogPosterior(Objective):
             return np.hstack(densities) + np.log(abs(layout.constrain_derivative(self.unbounded(points))))
 
     def precision(self, point: Floats) -> Floats:
-        """About that of the posterior at a mode, on Stan's scale. It is positive definite."""
+        """Estimate the posterior's precision at a mode, on the unbounded scale. It is positive definite."""
         (information,) = self.information(point[None], np.ones(len(point), dtype=bool), self.least_precision).dense()
         return definite(information) / np.outer(self.unit, self.unit)

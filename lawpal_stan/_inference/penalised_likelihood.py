@@ -1,74 +1,93 @@
-"""The likelihood surface, which levels off towards a bound.
+"""The function that `Model.maximize` maximises: the log-likelihood, with a penalty on any deviates.
 
-Standard normal deviates keep their density as a penalty, since without it a random walk would follow every count.
+Deviates keep their standard normal density as the penalty, since without it a random walk would follow every count.
 """
 
 import numpy as np
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._filter.filter import Filter
-from lawpal_stan._inference.objective import FAR, Mask, Objective
+from lawpal_stan._inference.objective import FURTHEST, Mask, Objective
 from lawpal_stan._inference.optimizer import Mode, optimize
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # in the log-likelihood; far below any change that is reported
+# A judgement of where the gradient fades: at 4 units, the distance from a bound is about a fiftieth of the median's.
 _NEAR_A_BOUND = 4
-_INLAND = (-6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6)
-_MOST_RELEASES = 12
+# The values that are tried for an entry that is further out than that. Each costs a run of the filter for every pass.
+_INTERIOR_VALUES = (-6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6)
+_MOST_RESTARTS = 12  # only a guard against an endless loop
 
 
-class Surface(Objective):
-    """Only the `free` entries are to move. The sd of deviates is not among them, as it would undo their penalty."""
+class PenalisedLikelihood(Objective):
+    """The log-likelihood, plus the log density of the deviates. No other prior enters it.
+
+    Only the `free` entries are estimated. The standard deviation of a set of deviates is not among them, since it could
+    grow without limit and so undo their penalty.
+    """
 
     def __init__(self, filter: Filter) -> None:
         super().__init__(filter)
         self.free = ~self.mask([p.scale for p in self.layout.model.estimated if p.scale in self.layout.slices])
+        # Other entries have no prior here. They get a slight curvature, so that the information can be inverted.
         self.least_precision = np.where(self.is_deviate, 1, 0.01)
-        self._reach = np.where(self.bounded, FAR, np.inf)
+        self._furthest = np.where(self.bounded, FURTHEST, np.inf)
 
     def clipped(self, points: Floats) -> Floats:
-        return np.minimum(np.maximum(points, -self._reach), self._reach)
+        """Keep each bounded entry within `FURTHEST` of zero."""
+        return np.minimum(np.maximum(points, -self._furthest), self._furthest)
 
     def unbounded(self, points: Floats) -> Floats:
         return super().unbounded(self.clipped(points))
 
     def log_density(self, points: Floats) -> Floats:
+        """Return the penalised log-likelihood at each point."""
         return self.filter.log_likelihood(self.theta(points)) + self.prior_terms(points).sum(axis=1)
 
     def prior_terms(self, points: Floats) -> Floats:
         return -0.5 * (self.unbounded(points) * self.is_deviate) ** 2
 
     def log_density_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
-        theta = self.layout.constrain(unbounded := self.unbounded(points))
+        unbounded = self.unbounded(points)
+        theta = self.layout.constrain(unbounded)
         values, by_theta = self.filter.log_likelihood_and_gradient(theta)
-        stretch = self.layout.constrain_derivative(unbounded) * self.unit * (abs(points) <= self._reach)
+        theta_by_point = self.layout.constrain_derivative(unbounded) * self.unit * (abs(points) <= self._furthest)
         deviates = theta * self.is_deviate
-        return values - np.vecdot(deviates, deviates) / 2, (by_theta - deviates) * stretch
+        return values - np.vecdot(deviates, deviates) / 2, (by_theta - deviates) * theta_by_point
 
     def gains(self, point: Floats, values: Floats) -> Floats:
-        """For each entry, what the log density gains if that alone takes its new value."""
-        tried = np.where(self.sparsity.colours * (values != point), values, point)
+        """Return, for each entry, the gain in log density if it alone changed from `point` to `values`."""
+        tried = np.where(self.sparsity.passes * (values != point), values, point)
         changes = np.zeros((len(tried), self.layout.model.n_strata))
         if (changed := (tried != point).any(axis=1)).any():
             totals = self.terms(np.vstack([point, tried[changed]])).sum(axis=1)
             changes[changed] = totals[1:] - totals[0]
         return self.sparsity.by_entry(changes) + self.prior_terms(values) - self.prior_terms(point)
 
-    def polish(self, point: Floats, moving: Mask) -> Mode:
-        """The top of the hill that the point is on."""
-        for _ in range(_MOST_RELEASES):
+    def local_maximum(self, point: Floats, moving: Mask) -> Mode:
+        """Maximise precisely over the `moving` entries, starting again if the search stalls near a bound."""
+        for _ in range(_MOST_RESTARTS):
             (point,), (value,) = optimize(self, self.clipped(point)[None], moving, _TOLERANCE)
-            if not np.isfinite(value) or (inland := self._released(point, moving)) is None:
+            better = self._moved_off_bounds(point, moving) if np.isfinite(value) else None
+            if better is None:
                 break
-            point = inland
+            point = better
         return Mode(self.clipped(point), float(self.log_density(point[None])[0]))
 
-    def _released(self, point: Floats, moving: Mask) -> Floats | None:
-        """Near a bound the surface is level, so a search can stall there although there is higher ground inland."""
-        if not (stalled := moving & self.bounded & (abs(point) > _NEAR_A_BOUND)).any():
+    def _moved_off_bounds(self, point: Floats, moving: Mask) -> Floats | None:
+        """Return a better point, in which entries that were near a bound have moved away from it, or else None.
+
+        On the unbounded scale the gradient vanishes near a bound, so a search can stop there even though the
+        likelihood is higher further in.
+        """
+        stalled = moving & self.bounded & (abs(point) > _NEAR_A_BOUND)
+        if not stalled.any():
             return None
-        gains = np.array([self.gains(point, np.where(stalled, place, point)) for place in _INLAND])
-        places, gains = np.take(_INLAND, gains.argmax(axis=0)), gains.max(axis=0)
-        if gains.max() < _TOLERANCE:
+        gains = np.array([self.gains(point, np.where(stalled, value, point)) for value in _INTERIOR_VALUES])
+        best_values, best_gains = np.take(_INTERIOR_VALUES, gains.argmax(axis=0)), gains.max(axis=0)
+        if best_gains.max() < _TOLERANCE:
             return None
-        tried = np.where([gains >= _TOLERANCE, np.arange(len(point)) == gains.argmax()], places, point)
+        # Changes that each gain alone may lose together, so the best single change is tried as well.
+        all_changed = np.where(best_gains >= _TOLERANCE, best_values, point)
+        one_changed = np.where(np.arange(len(point)) == best_gains.argmax(), best_values, point)
+        tried = np.array([all_changed, one_changed])
         return tried[self.log_density(tried).argmax()]

@@ -11,66 +11,83 @@ from lawpal_stan._base.progress import Advance, progress
 from lawpal_stan._inference.convergence import FULL_FIT, MOST_RETRIES
 from lawpal_stan._problem.layout import Layout
 
-#: The optimal acceptance rate, and step in units of the posterior's spread, of Roberts, Gelman and Gilks (1997).
-ACCEPTANCE, _STEP = 0.234, 2.38
+# The optimal acceptance rate, and the step's length in the posterior's standard deviations, of Roberts, Gelman and
+# Gilks (1997).
+ACCEPTANCE, _STEP_LENGTH = 0.234, 2.38
 
-_FEWEST_KEPT = 4
+# Where the stages of a warm-up end, as shares of it. A judgement: each is about twice as long as the last, as in Stan,
+# since a better covariance makes the next draws worth more. The last tenth only tunes the length of the steps.
+_STAGE_ENDS = np.array([0, 0.03, 0.08, 0.2, 0.45, 0.9, 1])
+_FEWEST_KEPT = 4  # draws. An interruption before so many leaves nothing that can be diagnosed.
 
+#: The chains' `points` and the sampler's statistics, by name. The first axis of each array is the chain.
 Row = dict[str, NDArray[Any]]
 
 
 class RandomWalk:
-    """Normal steps with the shape of a covariance, for all chains at once, on the unbounded scale."""
+    """Normal proposals on the unbounded scale, for all chains at once, whose covariance and length can adapt."""
 
     def __init__(self, covariance: Floats, rng: np.random.Generator, acceptance: float | None = None) -> None:
         self._rng, self._acceptance = rng, acceptance or ACCEPTANCE
-        self._length, self._tunings = _STEP / np.sqrt(len(covariance)), 0
-        self.root = _root(covariance)
+        self._length, self._tunings = _STEP_LENGTH / np.sqrt(len(covariance)), 0
+        self.root = _cholesky(covariance)
 
     def propose(self, points: Floats) -> Floats:
+        """Return a proposal for each of the points on (chain, entry)."""
         return points + self._length * self._rng.standard_normal(points.shape) @ self.root.T
 
     def step(
-        self, log_density: Callable[[Floats], Floats], points: Floats, heights: Floats, *, tune: bool
+        self, log_density: Callable[[Floats], Floats], points: Floats, log_densities: Floats, *, tune: bool
     ) -> NDArray[np.bool_]:
-        """One Metropolis step, in place. `heights` are the log densities of `points`. Returns which chains moved."""
+        """Take one Metropolis step, changing `points` and their `log_densities` in place. Return which moved."""
         proposed = self.propose(points)
         new = log_density(proposed)
-        moved = new > heights - self._rng.standard_exponential(len(points))
-        points[moved], heights[moved] = proposed[moved], new[moved]
+        # The log of a uniform number is minus an exponential one.
+        moved = new > log_densities - self._rng.standard_exponential(len(points))
+        points[moved], log_densities[moved] = proposed[moved], new[moved]
         if tune:
             self.tune(moved)
         return moved
 
     def tune(self, moved: NDArray[np.bool_]) -> None:
-        """Lengthen the steps if too many chains moved, by less each time."""
+        """Lengthen the steps if too many chains moved, and shorten them if too few, by less each time."""
         self._tunings += 1
         self._length *= np.exp((moved.sum() / len(moved) - self._acceptance) / np.sqrt(self._tunings))
 
     def learn(self, points: Floats) -> None:
-        """Take the shape of these points, on (point, entry). The old shape counts for a few, so none is lost."""
+        """Adopt the covariance of these points on (point, entry).
+
+        The old covariance is averaged in, with the weight of one point for each entry, so that the new one cannot be
+        singular.
+        """
         size, distinct = len(self.root), len(np.unique(points[:, 0]))
         if distinct > 1:
             old, new = self.root @ self.root.T, np.atleast_2d(np.cov(points.T))
-            self.root, self._tunings = _root((distinct * new + size * old) / (distinct + size)), 0
+            self.root, self._tunings = _cholesky((distinct * new + size * old) / (distinct + size)), 0
 
 
-def _root(covariance: Floats) -> Floats:
+def _cholesky(covariance: Floats) -> Floats:
+    """Return the Cholesky factor, after enlarging the diagonal enough to survive rounding."""
     return np.linalg.cholesky(covariance + np.diag(1e-10 * np.diag(covariance) + 1e-24)).astype(float)
 
 
-def stages(warmup: int) -> list[int]:
-    """The lengths of the stages of a warm-up. The steps' shape is learned between them; the last tunes their length."""
-    edges = np.unique(np.round(warmup * np.array([0, 0.03, 0.08, 0.2, 0.45, 0.9, 1])).astype(int))
+def warmup_lengths(warmup: int) -> list[int]:
+    """Return the length of each stage of a warm-up. The proposals' covariance is learned between stages."""
+    edges = np.unique(np.round(warmup * _STAGE_ENDS).astype(int))
     return np.diff(edges).tolist()
+
+
+def recent_points(history: list[Floats]) -> Floats:
+    """Pool the chains' warm-up points, without the first quarter, which may still depend on where they started."""
+    return np.concatenate(history[len(history) // 4 :])
 
 
 def collect(
     draw: Callable[[], Row], n: int, advance: Advance, earlier: Row | None = None
 ) -> tuple[Row, dict[str, int]]:
-    """n results of `draw` on (chain, draw, …), or those made before an interruption; and attributes that say which.
+    """Call `draw` n times, and join the results on (chain, draw, …), after any `earlier` ones.
 
-    They follow the `earlier` ones, if there are any.
+    Also return attributes for the fit. If the user interrupts, those say so, and the draws made so far are kept.
     """
     parts = [earlier] if earlier else []
     wanted = len(parts) + n

@@ -10,7 +10,7 @@ from lawpal_stan.errors import ModelError
 
 @dataclass(frozen=True)
 class Settings:
-    """None stands for the method's own default."""
+    """How to run a sampler. `Model.fit` documents the options, and None stands for the method's own default."""
 
     seed: int
     chains: int = 4
@@ -21,7 +21,8 @@ class Settings:
     target_acceptance: float | None = None
     particles: int | None = None
     progress: bool = True
-    near: Floats | None = field(default=None, compare=False)  # draws of a like posterior, which a method may start from
+    #: Draws from a similar posterior, on (draw, entry), from which a method may start.
+    near: Floats | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         ranges = {"chains": (1, 1_000), "draws": (4, 10**7), "warmup": (0, 10**7), "particles": (2, 10**7)}
@@ -29,13 +30,11 @@ class Settings:
             if (value := getattr(self, name)) is not None or name == "chains":
                 object.__setattr__(self, name, arguments.whole(value, name, lowest, highest))
         arguments.choice(self.engine, "engine", ENGINES)
-        if (
-            self.target_acceptance is not None
-            and not 0 < arguments.real(self.target_acceptance, "target_acceptance") < 1
-        ):
-            raise ModelError(f"target_acceptance: expected a number between 0 and 1, not {self.target_acceptance}.")
+        acceptance = self.target_acceptance
+        if acceptance is not None and not 0 < arguments.real(acceptance, "target_acceptance") < 1:
+            raise ModelError(f"target_acceptance: expected a number between 0 and 1, not {acceptance}.")
 
     @property
-    def left_to_us(self) -> bool:
-        """Whether a sampler may run longer than usual, if its chains show that it must."""
-        return self.chains > 1 and (self.draws, self.warmup, self.target_acceptance) == (None,) * 3
+    def may_run_longer(self) -> bool:
+        """Whether a sampler may go on until it converges: the user set no tuning, and there are chains to compare."""
+        return self.chains > 1 and self.draws is None and self.warmup is None and self.target_acceptance is None

@@ -1,4 +1,8 @@
-"""A posterior that an engine is ready to sample: on the model's machine code if it can be, and else in plain Stan."""
+"""Preparing a posterior for Stan to sample.
+
+There are two routes. The *native* one loads the model's compiled filter into one executable that all models share, and
+needs CmdStan. The *plain* one writes the whole model as a Stan program, and is slower but works on any engine.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -22,26 +26,32 @@ from lawpal_stan.errors import EngineError, LawpalWarning
 
 
 class Target(NamedTuple):
+    """A Stan program that is ready to run, with its data. Its parameter `free` is the input of the transport map."""
+
     runnable: Runnable
-    data: dict[str, Any]  # all but the map
+    data: dict[str, Any]  # all but the transport map and the centring, which change between stages
     native: bool
 
     def under(self, transport: TransportMap, centring: Centring, tilt: float = 0.0) -> dict[str, Any]:
-        """All that the program takes."""
+        """Return all the program's data, for sampling under this map and centring."""
         return self.data | transport.stan_data() | centring.stan_data() | {"map_tilt": tilt}
 
     @property
     def unmapped(self) -> dict[str, Any]:
-        """The same, for a map that does nothing, so that `free` is the unbounded parameters."""
+        """All the program's data under the identity map, so that `free` is the unbounded parameters."""
         return self.under(TransportMap.identity(self.data["n_free"]), Centring.none())
 
     def seconds_per_gradient(self, unbounded: Floats) -> float:
+        """Time Stan's gradient at a point."""
         return self.runnable.seconds_per_gradient(self.unmapped, {"free": unbounded})
 
 
 @contextmanager
 def prepared_target(filter: Filter, engine: Engine, *, native: bool = True, chains: int = 1) -> Iterator[Target]:
-    """Cores that the `chains` leave idle share the strata of a panel."""
+    """Yield the native target if it is wanted and works, and otherwise the plain one.
+
+    Any cores that the `chains` leave idle are used to filter the strata of a panel in parallel.
+    """
     with ExitStack() as stack:
         target = None
         if native and isinstance(engine, CmdStan):
@@ -55,7 +65,10 @@ def prepared_target(filter: Filter, engine: Engine, *, native: bool = True, chai
 
 
 def native_target(filter: Filter, engine: CmdStan, folder: Path, threads: int = 1) -> Target:
-    """It lasts as long as `folder` does. Raises `EngineError` if it cannot be built or loaded."""
+    """Link the model's machine code for the shared sampler, and check that it loads.
+
+    The target is usable as long as `folder` exists. Raise an `EngineError` if it cannot be built or loaded.
+    """
     code, layout, known = filter.machine_code(), filter.problem.layout, folder / "known.bin"
     library = engine.link(code.object_code)
     try:
@@ -74,5 +87,6 @@ def native_target(filter: Filter, engine: CmdStan, folder: Path, threads: int = 
 
 
 def plain_target(filter: Filter, engine: Engine) -> Target:
+    """Write the model as a Stan program, and have the engine prepare it."""
     written = write_program(filter.problem.model, for_sampler=True)
     return Target(engine.prepare(Program(written.code)), written.data(filter.problem), native=False)

@@ -1,5 +1,6 @@
 """Learning a `TransportMap` from draws: a penalised regression of each entry on those before it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,41 +16,49 @@ from lawpal_stan._inference.transport import (
     width_features,
 )
 
-_SKEWS = np.linspace(-0.75, 0.75, 7)
-# Ridge penalties, in draws. The curves and the products share one of the strengths, chosen on held-out draws.
-_CURVE, _PRODUCT, _WIDTH = 0.3, 30.0, 100.0
+# These are judgements. A map that is too stiff leaves ridges curved, and one that is too flexible fits noise. Either
+# shortens the sampler's steps, but neither changes the posterior.
+_SKEWS = np.linspace(-0.75, 0.75, 7)  # the values that are tried; at ±1 the map could not be inverted
+# Ridge penalties, each worth so many draws. Products are many and mostly not needed, so they are penalised more.
+_CURVE_PENALTY, _PRODUCT_PENALTY, _WIDTH_PENALTY = 0.3, 30.0, 100.0
+# Cross-validation chooses one of these to multiply the penalties on curves and products. The last leaves a linear map.
 _STRENGTHS = (1.0, 10.0, 100.0, 1e5)
-_LINEAR = (0.0, 30.0, 300.0, 3e3, 3e4)  # on a change to the straight part, where many entries are fitted together
+# Where many strata are fitted together, it also chooses a penalty on changing the linear weights of the last map.
+_LINEAR_PENALTIES = (0.0, 30.0, 300.0, 3e3, 3e4)
 _FOLDS = 4  # runs of consecutive draws, so that with four chains each is a chain
-_MOST_DRAWS = 2_000
+_MOST_DRAWS = 2_000  # More are thinned, to limit the time that fitting takes.
 
 
 class _Regression(NamedTuple):
+    """The fitted location and width of some entries, as functions of the leading ones."""
+
     location: Floats  # (entry, feature)
     log_width: Floats  # (entry, feature)
     residuals: Floats  # (draw, entry), of unit variance
 
 
 def fit_map(draws: Floats, before: TransportMap) -> TransportMap:
-    """A better map, from draws on (chain, draw, entry); or the same, if the draws say too little."""
-    points = draws[:, :: -(-draws[..., 0].size // _MOST_DRAWS)].reshape(-1, draws.shape[2])
+    """Fit a new map to draws on (chain, draw, entry). Return the one from `before` if too few are distinct."""
+    thinning = math.ceil(draws[..., 0].size / _MOST_DRAWS)
+    points = draws[:, ::thinning].reshape(-1, draws.shape[2])
     size, leading = len(before.order), len(before.skew)
     if len(np.unique(points[:, 0])) < 4 * leading + 20:
         return before
-    order = np.concatenate([_loosest_first(points, before.order[:leading]), before.order[leading:]])
+    order = np.concatenate([_least_determined_first(points, before.order[:leading]), before.order[leading:]])
     centre, scale = np.median(points, axis=0)[order], points.std(axis=0)[order]
     x = (points[:, order] - centre) / scale
     for_location, for_width = location_features(x[:, :leading]), width_features(x[:, :leading])
 
-    skew, fits, together = np.zeros(size), [], len(before.factor.blocks) > 1
-    for entry in range(leading if together else size):
+    # Each entry has a regression of its own, except that those of a large model's strata share one.
+    skew, fits, has_strata = np.zeros(size), [], len(before.factor.blocks) > 1
+    for entry in range(leading if has_strata else size):
         known = min(entry, leading)
         features = for_location[:, : n_features(known)], for_width[:, : 1 + known]
         if entry < leading:
             skew[entry] = _best_skew(x[:, entry], features[0], _penalty(known))
         penalties = [strength * _penalty(known) for strength in _STRENGTHS]
-        fits.append(_regress(unskewed(x[:, [entry]], skew[entry]), *features, penalties, _WIDTH))
-    if together:
+        fits.append(_regress(unskewed(x[:, [entry]], skew[entry]), *features, penalties, _WIDTH_PENALTY))
+    if has_strata:
         expected = (before.trailing_mean(points) - centre[leading:]) / scale[leading:]
         fits.append(_regress_strata(x[:, leading:], expected, for_location, for_width))
 
@@ -61,16 +70,21 @@ def fit_map(draws: Floats, before: TransportMap) -> TransportMap:
 
 
 def _stacked(weights: list[Floats], n_columns: int) -> Floats:
+    """Stack rows of weights, with zeros for the features that an early entry does not have."""
     return np.vstack([np.pad(rows, ((0, 0), (0, n_columns - rows.shape[1]))) for rows in weights])
 
 
-def _loosest_first(points: Floats, entries: Ints) -> Ints:
-    """What the others determine most closely goes last, since a ridge makes it a function of them."""
+def _least_determined_first(points: Floats, entries: Ints) -> Ints:
+    """Order the entries so that those which the others predict best come last.
+
+    On a ridge, such an entry is nearly a function of the others, and the map can use that only if they precede it.
+    """
     x = (points[:, entries] - np.median(points[:, entries], axis=0)) / points[:, entries].std(axis=0)
     curves = np.add.outer(linear_features(len(entries)), range(3))  # each entry's own three features
     covariance = np.cov(location_features(x).T)
 
     def unexplained(entry: int) -> float:
+        """Return the entry's residual variance, after regression on the others that are left."""
         own, others = curves[entry, 0], curves[[other for other in left if other != entry]].ravel()
         weights = _ridge(covariance[np.ix_(others, others)], covariance[others, own], np.zeros(len(others)))
         return float(covariance[own, own] - covariance[own, others] @ weights)
@@ -83,19 +97,21 @@ def _loosest_first(points: Floats, entries: Ints) -> Ints:
 
 
 def _penalty(known: int) -> Floats:
-    penalty = np.full(n_features(known), _PRODUCT)
+    """Return the ridge penalty for each of the `location_features`. The constant and linear ones have none."""
+    penalty = np.full(n_features(known), _PRODUCT_PENALTY)
     for first in linear_features(known):
-        penalty[first : first + 3] = 0, _CURVE, _CURVE
+        penalty[first : first + 3] = 0, _CURVE_PENALTY, _CURVE_PENALTY
     penalty[0] = 0
     return penalty
 
 
 def _ridge(gram: Floats, moments: Floats, penalty: Floats) -> Floats:
+    """Solve a ridge regression, given XᵀX, Xᵀy and the penalty on each weight."""
     return np.asarray(np.linalg.solve(gram + np.diag(penalty + 1e-8), moments), dtype=float)
 
 
 def _best_skew(x: Floats, features: Floats, penalty: Floats) -> float:
-    """The skew under which x is most probable."""
+    """Return the skew under which x is most probable, if its unskewed values are normal about their regression."""
     y = unskewed(x[:, None], _SKEWS)
     residuals = y - features @ _ridge(features.T @ features, features.T @ y, penalty)
     log_slope = np.log1p(_SKEWS * y / np.sqrt(4 + y**2)).mean(axis=0)
@@ -103,23 +119,28 @@ def _best_skew(x: Floats, features: Floats, penalty: Floats) -> float:
 
 
 def _regress_strata(y: Floats, expected: Floats, for_location: Floats, for_width: Floats) -> _Regression:
-    """The entries of many strata at once, shrunk towards what the last map `expected` of them.
+    """Regress the entries of many strata at once, shrinking towards what the last map `expected` of them.
 
-    The errors in all their weights add up in the curvature along a leading entry, and so shorten the sampler's steps.
-    But each stratum is a small part of what decides that entry, so the true weights are small.
+    Separate regressions would each have some error. Over many strata those errors add up to a false curvature along the
+    leading entries, which shortens the sampler's steps. The true weights are small, since each stratum says little
+    about a shared entry, so shrinking them loses little.
     """
     leading = for_width.shape[1] - 1
     linear = np.isin(np.arange(for_location.shape[1]), linear_features(leading))
     last = _ridge(for_location.T @ for_location, for_location.T @ expected, _penalty(leading))
-    penalties = [strength * _penalty(leading) + on_line * linear for strength in _STRENGTHS for on_line in _LINEAR]
-    change = _regress(y - for_location @ last, for_location, for_width, penalties, _WIDTH + 10 * y.shape[1])
+    penalties = [
+        strength * _penalty(leading) + linear_penalty * linear
+        for strength in _STRENGTHS
+        for linear_penalty in _LINEAR_PENALTIES
+    ]
+    change = _regress(y - for_location @ last, for_location, for_width, penalties, _WIDTH_PENALTY + 10 * y.shape[1])
     return change._replace(location=change.location + last.T)
 
 
 def _regress(
     y: Floats, for_location: Floats, for_width: Floats, penalties: list[Floats], width_penalty: float
 ) -> _Regression:
-    """The location by weighted least squares and the log width by Fisher scoring, in turn.
+    """Fit the location by weighted least squares and the log width by Fisher scoring, in four alternating rounds.
 
     The columns of y share one of the `penalties` and one weight for each draw, so that they share a system to solve.
     """
@@ -130,17 +151,18 @@ def _regress(
         location = _ridge(weighted @ for_location, weighted @ y, penalty)
         residuals = y - for_location @ location
         squares = residuals**2 * weights
-        score = for_width.T @ np.minimum(squares / squares.mean(axis=0) - 1, 25) - width_penalty * log_width
+        excess = np.minimum(squares / squares.mean(axis=0) - 1, 25)  # capped, so that one far draw cannot decide
+        score = for_width.T @ excess - width_penalty * log_width
         log_width += _ridge(2 * for_width.T @ for_width, score, np.full(len(log_width), width_penalty))
         weights = np.exp(-2 * for_width @ log_width)
     spread = np.sqrt(np.mean(residuals**2 * weights, axis=0))
-    # New draws will miss the fitted curve by more than these do.
+    # New draws will miss the fitted curve by more than these do, so the width is enlarged, by up to a half.
     log_width[0] += np.log(spread * np.clip(held_out_error / residuals.std(axis=0), 1, 1.5))
     return _Regression(location.T, log_width.T, residuals * np.sqrt(weights) / spread)
 
 
 def _cross_validate(y: Floats, features: Floats, penalties: list[Floats]) -> tuple[Floats, Floats]:
-    """The best penalty, and each column's root mean square error under it on held-out draws."""
+    """Return the best penalty, and each column's root mean square error under it on held-out draws."""
     gram, moments, errors = features.T @ features, features.T @ y, np.zeros((len(penalties), y.shape[1]))
     for rows, values in zip(np.array_split(features, _FOLDS), np.array_split(y, _FOLDS), strict=True):
         kept = gram - rows.T @ rows, moments - rows.T @ values
@@ -150,7 +172,10 @@ def _cross_validate(y: Floats, features: Floats, penalties: list[Floats]) -> tup
 
 
 def _block_factor(residuals: Floats, before: Floats) -> Floats:
-    """A root of the residuals' covariance, shrunk towards the last one as far as the folds disagree."""
+    """Return a square root of the residuals' covariance, shrunk towards the shape of the block from `before`.
+
+    The more the folds disagree about the covariance, the more it is shrunk.
+    """
     before = before / np.linalg.norm(before, axis=1, keepdims=True)
     whitened = np.linalg.solve(before, residuals.T).T
     folds = np.array([part.T @ part / len(part) for part in np.array_split(whitened, _FOLDS)])

@@ -11,24 +11,27 @@ from lawpal_stan._filter.filter import Filter
 from lawpal_stan._posterior.hidden import is_probability
 from lawpal_stan.errors import option
 
-_NEAR_COMPLETE = 0.9
-_FEW_CASES = 20
+# Judgements of where a note is due. The error grows gradually, and an audit measures it for a given fit.
+_NEARLY_ALL_REPORTED = 0.9  # the reporting probability of a count of a compartment
+_FEW_CASES = 20  # in all the counts together
 
 
 def known_caveats(filter: Filter, theta: Floats) -> Iterator[str]:
-    """At one typical point, on (1, entry)."""
+    """Yield a note for each known weakness that applies, judged at one typical point on (1, entry)."""
     problem, exact = filter.problem, option("method", "particle")
     symbols = problem.symbols(problem.layout.unpack(theta))
     yield from faults.caveats(filter, symbols)
-    counts = problem.observations.counts
-    if not any(stream.is_real for stream in problem.model.streams) and (total := np.nansum(counts)) < _FEW_CASES:
+    all_are_counts = not any(stream.is_real for stream in problem.model.streams)
+    total = np.nansum(problem.observations.counts)
+    if all_are_counts and total < _FEW_CASES:
         yield (
             f"The counts add up to only {total:.0f}. The likelihood can undervalue outbreaks that die out by chance, "
             f"so transmission may be underestimated. Use {exact}, which is quick with so few cases."
         )
     for stream in problem.model.streams:
-        is_census = stream.compartments and is_probability(stream) and stream.reporting.symbols <= symbols.keys()
-        if is_census and np.mean(evaluate(stream.reporting, symbols)) > _NEAR_COMPLETE:
+        counts_people = stream.compartments and is_probability(stream)
+        can_be_evaluated = stream.reporting.symbols <= symbols.keys()  # It cannot if it depends on the hidden state.
+        if counts_people and can_be_evaluated and np.mean(evaluate(stream.reporting, symbols)) > _NEARLY_ALL_REPORTED:
             yield (
                 f'"{stream.name}" counts almost everyone in a compartment. Such counts vary less than the likelihood '
                 f"can allow for, so the posterior may be distorted. Check it with an audit, or use {exact}."

@@ -20,13 +20,14 @@ from lawpal_stan._problem.transmission import find_roles
 from lawpal_stan._simulation.reproduction import NextGeneration
 from lawpal_stan.errors import ModelError
 
-_DRAWS_AT_ONCE = 50  # each brings the filter's whole record and its last covariance
+_DRAWS_AT_ONCE = 50  # This limits memory, since each draw has the filter's whole record and its last covariance.
 
 
 def headline_figures(filter: Filter, theta: Floats, rng: np.random.Generator) -> xr.Dataset:
-    """R₀ and the size of the epidemic, for draws on (draw, entry) along `sample`, from a `counting_filter`.
+    """Return R₀ and the size of the epidemic along `sample`, for draws on (draw, entry).
 
-    `depletion` is the infections for each person who could be infected as the counts began.
+    The filter must come from `counting_filter`. The variable `depletion` is the number of infections for each person
+    who was susceptible as the counts began, in the stratum where that is highest.
     """
     problem, model = filter.problem, filter.problem.model
     roles = find_roles(problem, problem.known)
@@ -35,17 +36,19 @@ def headline_figures(filter: Filter, theta: Floats, rng: np.random.Generator) ->
     parts, yearly = [], []
     for symbols in in_parts(problem, theta, _DRAWS_AT_ONCE):
         record = filter.record(symbols)
-        at_risk = record.outputs[:, 0, ..., 0][:, np.flatnonzero(susceptible)].sum(axis=1)
+        first_means = record.outputs[:, 0, ..., 0]  # (draw, compartment or flow, stratum)
+        at_risk = first_means[:, np.flatnonzero(susceptible)].sum(axis=1)
         parts.append((generations.basic(symbols), _draw_totals(record.last, rng), at_risk))
         if (mean := generations.yearly_mean(symbols)) is not None:
             yearly.append(mean)
     basic, totals, at_risk = map(np.concatenate, zip(*parts, strict=True))
+    depletion = (totals / np.maximum(at_risk, 1)).max(axis=1) if any(susceptible) else np.zeros(len(totals))
     variables: dict[str, Any] = {
         "R0": ("sample", basic),
         **({"R0_yearly_mean": ("sample", np.concatenate(yearly))} if yearly else {}),
         "total_infections": ("sample", totals.sum(axis=1)),
         "attack_rate": ("sample", totals.sum(axis=1) / sum(model.population)),
-        "depletion": ("sample", (totals / np.maximum(at_risk, 1)).max(axis=1) * any(susceptible)),
+        "depletion": ("sample", depletion),
     }
     if model.strata:
         variables["stratum_infections"] = by_stratum(model, ("sample",), totals)
@@ -55,29 +58,30 @@ def headline_figures(filter: Filter, theta: Floats, rng: np.random.Generator) ->
 
 
 def effective_numbers(history: History, rng: np.random.Generator, repeats: int = 1) -> dict[str, Any]:
-    """Variables of a Dataset: `Rt` on (sample, time) and, in a panel, each unit's, of which it is the highest.
+    """Return `Rt` on (sample, time), as a variable for a Dataset.
 
-    Each posterior draw has so many `repeats`, with a hidden state of their own.
+    A panel also gets each unit's `stratum_Rt`, and its `Rt` is the highest of those. Each posterior draw gives so many
+    `repeats` along `sample`, each with its own draw of the hidden state.
     """
     problem, system = history.filter.problem, history.filter.system
     model, generations = problem.model, NextGeneration(problem, find_roles(problem, problem.known))
     steps = problem.timeline.first_step(np.arange(problem.timeline.n_periods))
     deviates = even_deviates(repeats * len(history.theta), len(model.state_effects) + len(model.compartments), rng)
-    parts, apart = [], generations.is_panel and model.n_strata > 1
+    parts, by_unit = [], generations.is_panel and model.n_strata > 1
     for part in history:
         for _ in range(repeats):
             own, deviates = np.split(deviates, [len(part.record.outputs)])
-            parts.append(generations.at(part.symbols, steps, _as_periods_start(system, part, own), by_stratum=apart))
+            parts.append(
+                generations.at(part.symbols, steps, _states_at_period_starts(system, part, own), by_stratum=by_unit)
+            )
     numbers, dims = np.concatenate(parts), ("sample", "time")
-    return (
-        {"Rt": (dims, numbers.max(axis=2)), "stratum_Rt": ((*dims, "stratum"), numbers)}
-        if apart
-        else {"Rt": (dims, numbers)}
-    )
+    if by_unit:
+        return {"Rt": (dims, numbers.max(axis=2)), "stratum_Rt": ((*dims, "stratum"), numbers)}
+    return {"Rt": (dims, numbers)}
 
 
 def counting_filter(filter: Filter) -> Filter:
-    """The filter with one more state, which counts every infection since the start, if the model has infections.
+    """Return the filter with one more state, which counts every infection since the start, if the model has infections.
 
     Adding up each period's infections would give no variance, since that needs the covariance between periods.
     """
@@ -97,12 +101,19 @@ def counting_filter(filter: Filter) -> Filter:
 
 
 def _draw_totals(last: States, rng: np.random.Generator) -> Floats:
-    """The last state on (draw, stratum). It is drawn, since known parameters leave it in doubt."""
+    """Draw the total infections on (draw, stratum). They are uncertain even when the parameters are known.
+
+    The total is the last of the states, where `counting_filter` put it.
+    """
     return gamma_quantile(last.mean[:, -1], last.sd[:, -1], last.deviates(rng)[:, -1])
 
 
-def _as_periods_start(system: System, part: Part, deviates: Floats) -> dict[str, Floats]:
-    """Compartments and effects on (draw, period, stratum). The filter has the compartments as each period ends."""
+def _states_at_period_starts(system: System, part: Part, deviates: Floats) -> dict[str, Floats]:
+    """Return the compartments and effects on (draw, period, stratum), as each period starts.
+
+    The filter has the compartments as each period ends, so they are shifted by one period. The first period's start is
+    found by undoing its flows.
+    """
     model, means = system.model, np.moveaxis(part.record.outputs[..., 0], 2, 0)
     if part.states is None:
         drawn = dict(zip(model.compartments, np.maximum(means, 0), strict=False))

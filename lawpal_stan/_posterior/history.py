@@ -1,4 +1,4 @@
-"""What the filter, or the smoother, makes of every period, for some posterior draws."""
+"""Running the filter or the smoother through every period for many posterior draws, within limits of memory."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,22 +11,27 @@ from lawpal_stan._filter.kernel.programs import output_groups
 from lawpal_stan._filter.states import States
 from lawpal_stan._posterior.predictive import in_parts
 
+# The numbers in the covariances of one `Part` (8 MB), and in those of a whole `History` that is kept (32 MB).
 _COVARIANCES_AT_ONCE, _COVARIANCES_KEPT = 2**20, 2**22
-# The smoother's work is counted in multiplications. A step of the smallest block takes as long as so many.
-_OVERHEAD, _USUAL_WORK = 10**4, 10**10
-_FEWEST_DRAWS = 8
+# The smoother's work is counted in multiplications.
+_OVERHEAD = 10**4  # roughly the fixed cost of one step of one block, however small
+_USUAL_WORK = 10**10  # This takes some seconds: a judgement of what a user will wait for.
+_FEWEST_DRAWS = 8  # are used whatever they cost, so that the parameters' uncertainty is not lost altogether
 
 
 class Part(NamedTuple):
-    """Some of the draws."""
+    """The filter's or the smoother's results for a batch of the draws."""
 
     symbols: dict[str, Floats]
     record: Record
-    states: States | None  # only where the record's means and variances are not enough
+    states: States | None  # with covariances; only for the smoother, or for a model with effects in its hidden state
 
 
 class History:
-    """An iterable of `Part`. A small one is computed only once."""
+    """The hidden state in every period, for draws on (draw, entry). Iterate over it to get one `Part` at a time.
+
+    A small history is computed once and kept. A large one is computed again on each iteration, to save memory.
+    """
 
     def __init__(self, filter: Filter, theta: Floats, *, smooth: bool) -> None:
         self.filter, self.theta, self.smooth = filter, theta, smooth
@@ -38,7 +43,8 @@ class History:
     def __iter__(self) -> Iterator[Part]:
         if self._size * len(self.theta) > _COVARIANCES_KEPT:
             return self._parts()
-        self._kept = self._kept or list(self._parts())
+        if not self._kept:
+            self._kept = list(self._parts())
         return iter(self._kept)
 
     def _parts(self) -> Iterator[Part]:
@@ -53,17 +59,18 @@ class History:
 
 
 def smoothable_draws(filter: Filter) -> float:
-    """How many draws the smoother gets through in some seconds. Under one, it is too slow to run unasked."""
+    """Return how many draws can be smoothed in some seconds. Under one, a report leaves the smoother out."""
     n_blocks, n_rows = _blocks(filter)
     return _USUAL_WORK / (filter.problem.timeline.n_steps * n_blocks * (_OVERHEAD + n_rows**3))
 
 
 def draws_with_states(filter: Filter, usual: int) -> int:
+    """Return how many draws to use where covariances are needed: the usual number, or fewer if it is costly."""
     return int(np.clip(smoothable_draws(filter), _FEWEST_DRAWS, usual))
 
 
 def _blocks(filter: Filter) -> tuple[int, int]:
-    """How many blocks the covariance has, and the rows of each."""
+    """Return the number of blocks in the hidden state's covariance, and the number of rows in each."""
     model, n_states = filter.problem.model, len(filter.system.states)
-    apart = filter.system.is_panel or model.covariance == "within_strata" or filter.likelihood != "moments"
-    return (model.n_strata, n_states) if apart else (1, model.n_strata * n_states)
+    by_stratum = filter.system.is_panel or model.covariance == "within_strata" or filter.likelihood != "moments"
+    return (model.n_strata, n_states) if by_stratum else (1, model.n_strata * n_states)

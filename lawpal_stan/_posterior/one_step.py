@@ -6,6 +6,7 @@ otherwise be judged on counts that it had been tuned to.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,16 +22,24 @@ from lawpal_stan._posterior.predictive import in_parts
 #: The edges of the 90% and 50% intervals, and the median.
 SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
-_NUMBERS_AT_ONCE = 2**20
-_FEWEST_LEVELS, _FEWEST_PREDICTIONS, _USUAL_PREDICTIONS = 16, 100, 2_000  # for each count, over all draws
-_FEWEST_DECIDING = 4  # draws
-_IN_A_TAIL = 0.02
-_REACH, _TAIL_LEVELS = 7.0, 8  # in standard deviations; for each draw
+_NUMBERS_AT_ONCE = 2**20  # in one array, which takes 8 MB
+
+# A count depends on its *signal*, the hidden quantity that is reported. Its distribution function is averaged over some
+# *levels*, which are quantiles of the signal. These numbers are judgements, which trade Monte Carlo error for time.
+_FEWEST_LEVELS = 16  # for each count, over all draws
+_FEWEST_PREDICTIONS, _USUAL_PREDICTIONS = 100, 2_000  # simulated for each count, over all draws, to give its quantiles
+_FEWEST_DECIDING = 4  # So many draws share the highest importance weight.
+_IN_A_TAIL = 0.02  # A count with less tail probability than this is computed again, with levels far into the tails.
+_TAIL_LEVELS = 8  # for each draw
+_REACH = 7.0  # Those levels span so many standard deviations each way, beyond which the probability is about 1e-12.
 
 
 @dataclass(frozen=True, eq=False)
 class OneStep:
-    """Each array ends in (period, stream, stratum), and is NaN where there is no count."""
+    """Where each count lies in its prediction from the earlier counts.
+
+    The last axes of each array are (period, stream, stratum), and it is NaN where there is no count.
+    """
 
     below: Floats  # P(Y < y)
     up_to: Floats  # P(Y ≤ y)
@@ -40,7 +49,7 @@ class OneStep:
 
     @property
     def tail(self) -> Floats:
-        """The chance of a count that lies as far out, on its own side."""
+        """The predicted probability of a count at least as extreme as the observed one, on its own side."""
         return np.minimum(self.up_to, 1 - self.below)
 
     @property
@@ -50,94 +59,116 @@ class OneStep:
 
 
 class _Predictions(NamedTuple):
-    """Of some counts of one stream. The arrays are on (draw, count)."""
+    """What the filter predicted for some counts `y` of one stream. The arrays are on (draw, count)."""
 
     family: Family
     y: Floats
-    log_p: Floats
+    log_p: Floats  # the log probability of y
     mean: Floats  # of the signal
-    variance: Floats
-    arguments: Mapping[str, Floats]
+    variance: Floats  # of the signal
+    arguments: Mapping[str, Floats]  # of the family, such as `reporting`
 
     def of(self, counts: Any) -> _Predictions:
+        """Select some of the counts, by a slice or a mask."""
         y, log_p, mean, variance = (array[:, counts] for array in (self.y, self.log_p, self.mean, self.variance))
         arguments = {name: value[:, counts] for name, value in self.arguments.items()}
         return _Predictions(self.family, y, log_p, mean, variance, arguments)
 
     def cdf(self, levels: Floats, weights: Floats) -> Floats:
-        """P(Y < y) and P(Y ≤ y), from levels and their weights on (level, draw, count)."""
-        of_draws = self.weights
+        """Return P(Y < y) and P(Y ≤ y), averaged over the draws and over weighted levels on (level, draw, count)."""
+        draw_weights = self.weights
         with np.errstate(all="ignore"):
             given = self.family.cdf(self.y, self.mean, self.variance, levels, **self.arguments)
-        up_to = np.average(np.broadcast_to(given, levels.shape), axis=(0, 1), weights=weights * of_draws)
-        # The filter has P(Y = y) already, and by quadrature.
-        at = np.average(np.exp(self.log_p), axis=0, weights=of_draws) if self.family.support == "count" else 0 * up_to
-        up_to = np.maximum(up_to, at)
-        return np.clip([up_to - at, up_to], 0, 1)
+        up_to = np.average(np.broadcast_to(given, levels.shape), axis=(0, 1), weights=weights * draw_weights)
+        if self.family.support == "count":  # The filter has already computed P(Y = y), and more precisely.
+            equal = np.average(np.exp(self.log_p), axis=0, weights=draw_weights)
+        else:
+            equal = np.zeros_like(up_to)
+        up_to = np.maximum(up_to, equal)
+        return np.clip([up_to - equal, up_to], 0, 1)
 
     @property
     def weights(self) -> Floats:
-        """Importance weights that undo each count's own term. They are cut, so that no single draw decides."""
+        """Importance weights that take each count's own term out of the posterior.
+
+        They are truncated and not Pareto-smoothed: there is a set for every count, and there may be as few as 16 draws.
+        """
         log_p = np.maximum(self.log_p, -1e300)
         least = np.sort(log_p, axis=0)[min(_FEWEST_DECIDING, len(log_p)) - 1]
         return np.exp(least - np.maximum(log_p, least))
 
     def shifts(self, quantiles: Floats) -> Floats:
-        """(draw, count). Reporting scales the signal; and the prediction's own quantiles give its spread."""
+        """Return how far each draw moves each prediction from the mean over draws, in standard deviations.
+
+        A draw's expected count is taken to be in proportion to its signal times its reporting. The prediction's
+        `quantiles` give its size and its standard deviation.
+        """
         expected = self.mean * self.arguments.get("reporting", 1)
         centre, sd = expected.mean(axis=0), (quantiles[-1] - quantiles[0]) / (2 * special.ndtri(SHARES[-1]))
         with np.errstate(all="ignore"):
             return np.nan_to_num((expected / centre - 1) * quantiles[2] / sd, posinf=0, neginf=0)
 
     def draw(self, repeats: int, rng: np.random.Generator) -> Floats:
-        """(prediction, count). The signal is gamma where it is positive, and otherwise normal."""
+        """Simulate each count `repeats` times for each draw, on (prediction, count).
+
+        The signal is drawn from a gamma distribution where its mean is positive, and otherwise from a normal one.
+        """
         mean, sd = self.mean, np.sqrt(np.maximum(self.variance, 0))
         shape, is_gamma = (repeats, *mean.shape), (mean > 0) & (sd > 1e-9 * mean)
         scale = np.divide(sd**2, mean, out=np.ones_like(mean), where=is_gamma)
         signal = np.where(is_gamma, rng.gamma(np.abs(mean) / scale, scale, shape), rng.normal(mean, sd, shape))
         if self.family.signal == "events":
+            # Rounding up or down at random keeps the mean.
             signal = np.floor(np.clip(signal, 0, 1e17) + rng.random(shape)).astype(np.int64)
         return self.family.draw(rng, signal, **self.arguments).reshape(-1, mean.shape[1])
 
 
 def one_step(filter: Filter, theta: Floats, rng: np.random.Generator) -> OneStep:
-    """From draws on (draw, entry)."""
-    counts = filter.problem.observations.counts
-    found = np.full((2 + len(SHARES) + len(theta), *counts.shape), np.nan)
-    repeats = max(_FEWEST_PREDICTIONS, min(_USUAL_PREDICTIONS, 4 * _NUMBERS_AT_ONCE // counts.size)) // len(theta) + 1
-    size = max(_NUMBERS_AT_ONCE // (len(theta) * max(repeats, _TAIL_LEVELS)), 1)
-    for number, whole in enumerate(_by_stream(filter, theta)):
-        periods, strata = np.nonzero(~np.isnan(counts[:, number]))
-        for chosen in (slice(first, first + size) for first in range(0, len(periods), size)):
-            part = whole.of(chosen)
-            probabilities, quantiles = _probabilities(part, rng), np.quantile(part.draw(repeats, rng), SHARES, axis=0)
-            values = np.concatenate([probabilities, quantiles, part.shifts(quantiles)])
-            found[:, periods[chosen], number, strata[chosen]] = values
-    below, up_to = found[:2]
-    return OneStep(
-        below, up_to, below + rng.random(counts.shape) * (up_to - below), *np.split(found[2:], [len(SHARES)])
-    )
+    """Predict each count from the earlier ones, over draws on (draw, entry)."""
+    counts, n_draws = filter.problem.observations.counts, len(theta)
+    below, up_to = np.full((2, *counts.shape), np.nan)
+    quantiles, shifts = np.full((len(SHARES), *counts.shape), np.nan), np.full((n_draws, *counts.shape), np.nan)
+    n_predictions = max(_FEWEST_PREDICTIONS, min(_USUAL_PREDICTIONS, 4 * _NUMBERS_AT_ONCE // counts.size))
+    repeats = n_predictions // n_draws + 1
+    counts_at_once = max(_NUMBERS_AT_ONCE // (n_draws * max(repeats, _TAIL_LEVELS)), 1)
+    for stream, predictions in enumerate(_by_stream(filter, theta)):
+        periods, strata = np.nonzero(~np.isnan(counts[:, stream]))
+        for first in range(0, len(periods), counts_at_once):
+            chosen = slice(first, first + counts_at_once)
+            part, places = predictions.of(chosen), (..., periods[chosen], stream, strata[chosen])
+            below[places], up_to[places] = _probabilities(part, rng)
+            quantiles[places] = np.quantile(part.draw(repeats, rng), SHARES, axis=0)
+            shifts[places] = part.shifts(quantiles[places])
+    pit = below + rng.random(counts.shape) * (up_to - below)
+    return OneStep(below, up_to, pit, quantiles, shifts)
 
 
 def _probabilities(predictions: _Predictions, rng: np.random.Generator) -> Floats:
-    """Even levels serve the middle of a prediction. Its tails come from rare levels, which must be sought out."""
+    """Return P(Y < y) and P(Y ≤ y) for each count.
+
+    Evenly spread levels of the signal are enough near the middle of a prediction. A small tail probability comes mostly
+    from rare levels, so there the levels are spread evenly in standard deviations, and weighted by their density.
+    """
     n_draws = len(predictions.mean)
-    levels = _stratified(-(-_FEWEST_LEVELS // n_draws), predictions.mean.shape, rng)
+    levels = _stratified(math.ceil(_FEWEST_LEVELS / n_draws), predictions.mean.shape, rng)
     found = predictions.cdf(levels, np.ones_like(levels))
-    if (far := np.minimum(found[1], 1 - found[0]) < _IN_A_TAIL).any():
+    below, up_to = found
+    far = np.minimum(up_to, 1 - below) < _IN_A_TAIL
+    if far.any():
         deviates = _REACH * (2 * _stratified(_TAIL_LEVELS, (n_draws, far.sum()), rng) - 1)
         found[:, far] = predictions.of(far).cdf(special.ndtr(deviates), np.exp(-(deviates**2) / 2))
     return found
 
 
 def _stratified(n_levels: int, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
-    """Uniform numbers on (level, draw, count), of which each count has one in every equal part of (0, 1)."""
+    """Draw uniform numbers on (level, draw, count), so that each count has one in every equal part of (0, 1)."""
     n_draws = shape[0]
     parts = np.arange(n_levels)[:, None] * n_draws + rng.permutation(n_draws)
     return (parts[..., None] + rng.random((n_levels, *shape))) / (n_levels * n_draws)
 
 
 def _by_stream(filter: Filter, theta: Floats) -> Iterator[_Predictions]:
+    """Run the filter for every draw, and yield each stream's predictions of the counts that it has."""
     counts, streams = filter.problem.observations.counts, filter.system.streams
     present = ~np.isnan(counts).swapaxes(0, 1)
     parts: list[list[Floats]] = [[] for _ in streams]

@@ -14,43 +14,46 @@ from lawpal_stan._problem.places import place_table
 from lawpal_stan._problem.problem import Problem
 
 _FALSE_ALARMS = 0.01  # the chance that a true model has any outlier
-_AFTERMATH = 10  # periods
+# Judgements. A longer wait, or more rounds, blames fewer sound counts, but each round runs the filter for every draw.
+_AFTERMATH = 10  # the periods after an outlier in which the filter may still be misled by it
 _MOST_ROUNDS = 4
 
 
 class Outliers(NamedTuple):
+    """The counts that are far from their predictions, and the residuals of all the others."""
+
     table: pd.DataFrame  # a row for each, in order of time
-    scores: Floats  # the quantile residuals of the other counts, once the filter is no longer misled
+    scores: Floats  # the quantile residuals of the other counts, from the filter's last run
 
 
 def find_outliers(filter: Filter, theta: Floats, first: OneStep, rng: np.random.Generator) -> Outliers:
-    """`first` has the predictions with all the counts in place.
+    """Find the outliers, given the `first` predictions, which were made with all the counts in place.
 
-    A slip misleads the filter, which makes the sound counts after it look wild as well. So only the first of each
-    cluster is taken at a time, and the filter runs again without it.
+    A wrong count misleads the filter, which makes the sound counts after it look like outliers too. So each round
+    takes only the first of each cluster, and runs the filter again without it. The last round takes all that are left.
     """
-    problem = filter.problem
+    problem, predictions = filter.problem, first
     counts = problem.observations.counts
-    threshold = _FALSE_ALARMS / 2 / np.isfinite(counts).sum()
-    found, predictions = np.full((4, *counts.shape), np.nan), first
-    for turn in range(1, _MOST_ROUNDS + 1):
-        # A few poor draws can take all the weight, and call a count wild that the others expect.
-        suspect = (predictions.tail < threshold) & (
-            (counts < predictions.quantiles[0]) | (counts > predictions.quantiles[-1])
-        )
-        wild = suspect & ~_soon_after(suspect) if turn < _MOST_ROUNDS else suspect
-        found[:, wild] = np.array([*predictions.quantiles[[2, 0, 4]], predictions.tail])[:, wild]
-        if turn == _MOST_ROUNDS or np.array_equal(wild, suspect):
+    threshold = _FALSE_ALARMS / 2 / np.isfinite(counts).sum()  # Bonferroni's, over both tails of every count
+    is_outlier, details = np.zeros(counts.shape, dtype=bool), np.full((4, *counts.shape), np.nan)
+    for round_number in range(1, _MOST_ROUNDS + 1):
+        lower, _, median, _, upper = predictions.quantiles
+        # A few poor draws can take all the weight in `tail`. So a count must also lie outside the unweighted interval.
+        suspect = (predictions.tail < threshold) & ((counts < lower) | (counts > upper))
+        taken = suspect if round_number == _MOST_ROUNDS else suspect & ~_soon_after(suspect)
+        is_outlier |= taken
+        details[:, taken] = np.array([median, lower, upper, predictions.tail])[:, taken]
+        if np.array_equal(taken, suspect):
             break
-        rest = replace(problem.observations, counts=np.where(np.isnan(found[0]), counts, np.nan))
+        rest = replace(problem.observations, counts=np.where(is_outlier, np.nan, counts))
         predictions = one_step(Filter(Problem(rest), filter.likelihood), theta, rng)
-    wild = ~np.isnan(found[0])
-    columns = dict(zip(("predicted", "lower", "upper", "chance"), found[:, wild], strict=True))
-    table = place_table(problem.timeline, wild).assign(observed=counts[wild], **columns)
-    return Outliers(table, np.where(wild, np.nan, predictions.scores))
+    columns = dict(zip(("predicted", "lower", "upper", "chance"), details[:, is_outlier], strict=True))
+    table = place_table(problem.timeline, is_outlier).assign(observed=counts[is_outlier], **columns)
+    return Outliers(table, np.where(is_outlier, np.nan, predictions.scores))
 
 
 def _soon_after(marked: np.ndarray) -> np.ndarray:
-    """(period, 1, stratum): whether any stream of that stratum is marked in the periods just before."""
+    """Say, on (period, 1, stratum), whether any stream of a stratum is marked in the `_AFTERMATH` periods before."""
     earlier = np.pad(marked.any(axis=1, keepdims=True), ((1, 0), (0, 0), (0, 0)))[:-1]
+    # The origin moves the window from being centred on each period to ending at it.
     return maximum_filter1d(earlier, _AFTERMATH, axis=0, mode="constant", origin=(_AFTERMATH - 1) // 2)

@@ -23,7 +23,7 @@ from lawpal_stan._posterior.hidden import hidden_state
 from lawpal_stan._posterior.history import History, draws_with_states, smoothable_draws
 from lawpal_stan._posterior.one_step import OneStep, one_step
 from lawpal_stan._posterior.outliers import Outliers, find_outliers
-from lawpal_stan._posterior.predictive import predictive_counts, roughness_table
+from lawpal_stan._posterior.predictive import evenly_spaced, predictive_counts, roughness_table
 from lawpal_stan._posterior.summary import entries, posterior_mixing, summary_table
 from lawpal_stan._posterior.tree import DRAWS, affordable, state_filter
 from lawpal_stan._problem.layout import Values
@@ -34,15 +34,24 @@ from lawpal_stan.errors import LawpalError, suggest
 
 Names = str | Sequence[str] | None
 
-_COMPARED_DRAWS = 40
-_CHECKED_DRAWS, _USUAL_DRAWS, _MOST_PREDICTED = 400, 1_000, 2 * 10**8
-_MOST_PROBABILITIES = 10**5
-_FEWEST_DRAWS = 50
-_FEWEST_HEADLINES = 100  # draws, for their correlations with the parameters
+# How many draws each result uses. These are judgements, which trade Monte Carlo error for time and memory.
+_USUAL_DRAWS = 1_000  # for predictions, the filtered state and Rₜ
+_CHECKED_DRAWS = 400  # for the smoother, and for the checks that follow every fit
+_COMPARED_DRAWS = 40  # for the comparison with the full covariance, which is the costliest for each draw
+_FEWEST_DRAWS = 50  # for predictions, however large the model
+_FEWEST_HEADLINES = 100  # for R₀ and the attack rate, so that their correlations with the parameters can be estimated
+_FEWEST_ONE_STEP = 16
+_MOST_PROBABILITIES = 10**5  # draws × counts, in the one-step predictions
+
+_MOST_PREDICTED = 2 * 10**8  # numbers in one result, which take 1.6 GB
 
 
 class Posterior:
-    """What lies behind a `Fit`. Whatever is slow to compute, and wanted more than once, is kept."""
+    """A fitted model: its specification, and the DataTree with its counts and draws.
+
+    `Fit` hands its work to this class, and documents the methods that the two share. Whatever is slow to compute and
+    wanted more than once is cached, so `idata` must not be changed afterwards.
+    """
 
     def __init__(self, specification: Specification, idata: xr.DataTree) -> None:
         self.specification = specification
@@ -56,6 +65,7 @@ class Posterior:
 
     @property
     def likelihood(self) -> str:
+        """The name of the likelihood that was sampled, which is "exact" after particle MCMC."""
         return str(self.idata.attrs["likelihood"])
 
     @property
@@ -64,9 +74,11 @@ class Posterior:
 
     @cached_property
     def filter(self) -> Filter:
+        """The filter that gives the hidden state, with an extra state that counts all infections."""
         return counting_filter(state_filter(self.problem, self.likelihood))
 
     def summary(self, parameters: Names = None, *, probability: float = 0.9) -> pd.DataFrame:
+        """Return the table of estimates, with intervals of that probability."""
         if not 0 < arguments.real(probability, "probability") < 1:
             raise LawpalError(f"probability: expected a number between 0 and 1, not {probability}.")
         table = summary_table(self.entries(parameters), probability, self.mixing)
@@ -74,18 +86,20 @@ class Posterior:
         return table.rename_axis(columns=f"{self.likelihood} likelihood")
 
     def diagnose(self) -> diagnosis.Diagnosis:
+        """Check the sampler, and add notes on any known weakness of the approximate likelihood for this fit."""
         attrs = self.idata.attrs
         if "origin" in attrs:
             found = diagnosis.diagnose_weighted(attrs)
         else:
             found = diagnosis.diagnose(self.mixing, self.group("sample_stats"), attrs, *self.theta.shape[:2])
-        centre = np.median(self.spread(_CHECKED_DRAWS), axis=0, keepdims=True)
         if self.likelihood == "exact":
             return found
+        centre = np.median(self.spread(_CHECKED_DRAWS), axis=0, keepdims=True)
         caveats = *known_caveats(self.filter, centre), *covariance_error(self.filter, self.spread(_COMPARED_DRAWS))
         return replace(found, notes=(*found.notes, *caveats))
 
     def predict(self, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
+        """Simulate the counts from the first day, once for each of so many posterior draws."""
         problem, size = self.problem, self.problem.observations.counts.size
         draws = self.affordable(_USUAL_DRAWS) if draws is None else draws
         theta = self.spread(arguments.whole(draws, "draws", 1, max(_MOST_PREDICTED // size, 100)))
@@ -93,9 +107,11 @@ class Posterior:
         return stream_dataset(problem.timeline, counts, ("sample",)).assign_attrs(likelihood=self.likelihood)
 
     def roughness(self) -> pd.DataFrame:
+        """Compare how much the observed counts and the predicted ones jump from period to period."""
         return roughness_table(self.problem, self.predicted).rename_axis(columns=f"{self.likelihood} likelihood")
 
     def reproduction(self, draws: int | None = None, *, smooth: bool = False) -> xr.Dataset:
+        """Return R₀, Rₜ and the size of the epidemic, for each of so many draws."""
         if draws is None:
             draws = max(self._state_draws(_USUAL_DRAWS, smooth), _FEWEST_HEADLINES)
         theta, rng = self.spread(arguments.whole(draws, "draws", 1, 100_000)), generator(self.seed, "reproduction")
@@ -104,11 +120,13 @@ class Posterior:
         return numbers.assign(through_time).assign_attrs(likelihood=self.likelihood, smoothed=int(smooth))
 
     def hidden(self, *, smooth: bool) -> xr.Dataset:
+        """Return the statistics of the filtered or smoothed hidden state. It is cached, so do not change it."""
         if smooth not in self._hidden:
             self._hidden[smooth] = hidden_state(self.history(smooth=smooth), generator(self.seed, "filter"))
         return self._hidden[smooth]
 
     def history(self, *, smooth: bool) -> History:
+        """Return the filter's or the smoother's results for as many draws as the model's size allows."""
         if smooth not in self._histories:
             theta = self.spread(self._state_draws(_CHECKED_DRAWS if smooth else _USUAL_DRAWS, smooth))
             self._histories[smooth] = History(self._smoother if smooth else self.filter, theta, smooth=smooth)
@@ -116,30 +134,37 @@ class Posterior:
 
     @property
     def smooths_quickly(self) -> bool:
+        """Whether the smoother is quick enough to run without being asked for."""
         return smoothable_draws(self._smoother) >= 1
 
     @cached_property
     def _smoother(self) -> Filter:
-        """Later counts reach a state only through its covariance, which the Poisson likelihoods lack."""
+        """A `moments` filter. Smoothing needs the hidden state's covariance, which no other filter carries."""
         return self.filter if self.filter.likelihood == "moments" else Filter(self.problem, "moments")
 
     def _state_draws(self, usual: int, smooth: bool) -> int:
+        """Return how many draws to use for the hidden state: the usual number, or fewer for a large model."""
         size = self.problem.timeline.n_periods * self.model.n_strata * len(self.filter.system.states)
         draws = min(usual, affordable(size // 2 + 1))
         return draws_with_states(self._smoother, draws) if smooth or self.model.state_effects else draws
 
     def affordable(self, usual: int) -> int:
-        """So many draws, unless the model is very large."""
+        """Return how many draws to simulate or filter: the usual number, or fewer for a very large model."""
         steps = self.problem.timeline.n_steps * self.model.n_strata
         return min(usual, max(affordable(max(self.problem.observations.counts.size, steps)), _FEWEST_DRAWS))
 
     def group(self, name: str) -> xr.Dataset:
+        """Return one group of `idata`, or raise an error that says it is missing."""
         if name not in self.idata.children:
             raise LawpalError(f"This fit has no idata.{name}. Fit the model again.")
         return self.idata[name].to_dataset()
 
     def entries(self, parameters: Names = None, group: str = "posterior") -> dict[str, Floats]:
-        """The draws of each number in these parameters. A name may also be that of one number: `beta[young]`."""
+        """Return the draws of each number in these parameters, on (chain, draw) and by label.
+
+        A name may be that of a whole parameter, or of one number such as `beta[young]`. By default, all but the
+        deviates are returned.
+        """
         dataset = self.group(group)
         names = [str(name) for name in dataset]
         if parameters is None:
@@ -157,11 +182,12 @@ class Posterior:
 
     @cached_property
     def problem(self) -> Problem:
+        """The model together with the counts that it was fitted to."""
         return self.specification.problem(self.group("observed_data"))
 
     @cached_property
     def theta(self) -> Floats:
-        """(chain, draw, entry)"""
+        """The draws of the estimated parameters, on (chain, draw, entry)."""
         posterior = self.group("posterior")
         parts = [posterior[name].to_numpy() for name in self.problem.layout.slices]
         return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
@@ -173,8 +199,9 @@ class Posterior:
 
     @cached_property
     def predicted(self) -> xr.Dataset:
-        """`predict`, unless the model is so large that the stored predictions are about as many."""
-        if (wanted := self.affordable(_USUAL_DRAWS)) < _USUAL_DRAWS and "posterior_predictive" in self.idata.children:
+        """The predictions that checks and plots share. A large model reuses those in `idata`, if they are enough."""
+        wanted = self.affordable(_USUAL_DRAWS)
+        if wanted < _USUAL_DRAWS and "posterior_predictive" in self.idata.children:
             stored = self.group("posterior_predictive").drop_vars(DRAWS).stack(sample=DRAWS, create_index=False)
             if stored.sizes["sample"] >= max(wanted // 2, _FEWEST_DRAWS):
                 return stored.transpose("sample", ...)
@@ -182,17 +209,18 @@ class Posterior:
 
     @property
     def _one_step_draws(self) -> Floats:
-        """Each costs a distribution function for every count. Where those are many, the draws differ little."""
-        return self.spread(
-            int(np.clip(_MOST_PROBABILITIES // self.problem.observations.counts.size, 16, _CHECKED_DRAWS))
-        )
+        """The draws for one-step predictions. With many counts, each draw costs more and they differ less."""
+        n_draws = _MOST_PROBABILITIES // self.problem.observations.counts.size
+        return self.spread(int(np.clip(n_draws, _FEWEST_ONE_STEP, _CHECKED_DRAWS)))
 
     @cached_property
     def one_step(self) -> OneStep:
+        """Where each count lies in its prediction from the earlier counts."""
         return one_step(self.filter, self._one_step_draws, generator(self.seed, "one step"))
 
     @cached_property
     def outliers(self) -> Outliers:
+        """The counts that are far from their one-step predictions."""
         return find_outliers(self.filter, self._one_step_draws, self.one_step, generator(self.seed, "outliers"))
 
     @cached_property
@@ -202,18 +230,18 @@ class Posterior:
         return theta, headline_figures(self.filter, theta, generator(self.seed, "reproduction"))
 
     def spread(self, n: int) -> Floats:
-        """n draws on (draw, entry), evenly spread over all chains. They repeat if there are fewer."""
-        flat = self.theta.reshape(-1, self.theta.shape[2])
-        return flat[np.arange(n) * len(flat) // n]
+        """Return n draws on (draw, entry), evenly spaced through all the chains. They repeat if there are fewer."""
+        return evenly_spaced(self.theta.reshape(-1, self.theta.shape[2]), n)
 
     def values(self, n: int) -> Values:
-        """`spread`, by name."""
+        """Return the same draws as `spread`, by the names of the parameters."""
         return self.problem.layout.unpack(self.spread(n))
 
     def check_whole(self) -> None:
-        """That what was loaded is all there, and belongs together."""
-        for name in {"method", "likelihood", "seed"} - self.idata.attrs.keys():
-            raise LawpalError(f'it has no attribute "{name}"')
-        self.group("sample_stats")
+        """Raise an error unless a loaded fit has all its parts, and its draws belong to its model."""
+        for name in ("method", "likelihood", "seed"):
+            if name not in self.idata.attrs:
+                raise LawpalError(f'it has no attribute "{name}"')
+        self.group("sample_stats")  # This raises if it is missing.
         if self.theta.shape[2] != self.problem.layout.size:
             raise LawpalError("its draws do not belong to its model")

@@ -16,12 +16,15 @@ from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.specification import Specification
 from lawpal_stan.errors import LawpalError
 
+#: The number of the file format. A file with a higher one is refused, with advice to upgrade.
 FORMAT = 1
 
-_PACKED = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}  # The checksum shows up damage.
+# How numeric arrays are stored: with the quickest level of compression, and a checksum that reveals damage.
+_PACKED = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
 
 
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+    """Write the fit. If that fails, any earlier file of that name stays whole."""
     tree = posterior.idata.copy()
     tree.attrs = {**tree.attrs, "lawpal_format": FORMAT, "model": posterior.specification.to_toml()}
     encoding = {
@@ -34,6 +37,7 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
+    """Read a saved fit, or raise an error that says why the file is not one."""
     tree = _read(path)
     number = tree.attrs.pop("lawpal_format", None)
     if not isinstance(number, numbers.Integral):
@@ -49,6 +53,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
 
 
 def _read(path: str | os.PathLike[str]) -> xr.DataTree:
+    """Read every group of a netCDF file into memory, and close it."""
     try:
         file = user_path(path).open("rb")
     except OSError as error:

@@ -13,7 +13,7 @@ from lawpal_stan._posterior.tree import DRAWS
 
 
 def entries(group: xr.Dataset, names: Iterable[str]) -> dict[str, Floats]:
-    """Each number of those variables on (chain, draw), under a label such as `beta` or `beta[young]`."""
+    """Split these variables into single numbers on (chain, draw), under labels such as `beta` or `beta[young]`."""
     found = {}
     for name in names:
         variable = group[name].transpose(..., *DRAWS)
@@ -34,6 +34,7 @@ def posterior_mixing(posterior: xr.Dataset, sampled: Collection[str]) -> pd.Data
 
 
 def summary_table(draws: dict[str, Floats], probability: float, mixing: pd.DataFrame) -> pd.DataFrame:
+    """Return each number's mean, sd and equal-tailed interval, its row of `mixing`, and its Monte Carlo errors."""
     stacked, interval = np.array(list(draws.values())), f"eti{100 * probability:g}"
     with np.errstate(all="ignore"):
         lower, upper = np.quantile(stacked, [(1 - probability) / 2, (1 + probability) / 2], axis=(1, 2))

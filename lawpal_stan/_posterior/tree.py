@@ -26,24 +26,30 @@ from lawpal_stan.errors import LawpalWarning
 
 DRAWS = ("chain", "draw")
 
-_MOST_NUMBERS, _MOST_DRAWS, _FEWEST_DRAWS, _PRIOR_DRAWS = 3 * 10**6, 10_000, 20, 1_000
-_MOST_TERMS = 100
+# These are judgements, which trade the detail of the optional groups for the time to make them and the size of a file.
+_MOST_NUMBERS = 3 * 10**6  # in one group, which takes 24 MB
+_MOST_DRAWS, _FEWEST_DRAWS = 10_000, 20  # in one group, whatever its size
+_PRIOR_DRAWS = 1_000
+_MOST_TERMS = 100  # A parameter with more numbers has only their sum in `log_prior`.
+# For a fit by importance sampling: the most draws × steps × strata to simulate, and the fewest draws.
 _QUICK_STEPS, _FEWEST_QUICK = 2 * 10**5, 4
+
+#: Each fit records the versions of these.
 _PACKAGES = ("lawpal-stan", "numpy", "scipy", "numba", "xarray", "arviz-stats")
 
 
 def affordable(numbers_per_draw: int) -> int:
-    """How many draws of that size to keep."""
+    """Return how many draws to keep, if each has so many numbers."""
     return int(np.clip(_MOST_NUMBERS // numbers_per_draw, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def state_filter(problem: Problem, likelihood: str) -> Filter:
-    """The fit's own filter. For an exact fit, that is the one which comes closest to it."""
+    """Return the filter that gives a fit's hidden state: its own, or `moments` for an exact fit."""
     return Filter(problem, "moments" if likelihood == "exact" else None)
 
 
 def parameter_dataset(problem: Problem, theta: Floats) -> xr.Dataset:
-    """The estimated parameters and the defines that depend on them alone, from (chain, draw, entry)."""
+    """Label draws on (chain, draw, entry), and add the defines that depend on the parameters alone."""
     model, layout, leading = problem.model, problem.layout, theta.shape[:2]
     values = layout.unpack(theta)
     variables = {p.name: ((*DRAWS, *p.dims), values[p.name]) for p in model.estimated}
@@ -52,21 +58,23 @@ def parameter_dataset(problem: Problem, theta: Floats) -> xr.Dataset:
     for name, tree in model.derived.items():
         if not tree.symbols.isdisjoint(values):
             value = evaluate(tree, symbols).reshape(*leading, -1)
-            variables[name] = (
-                ((*DRAWS, "stratum"), value) if tree.symbols & model.stratified else (DRAWS, value[..., 0])
-            )
+            if tree.symbols & model.stratified:
+                variables[name] = ((*DRAWS, "stratum"), value)
+            else:
+                variables[name] = (DRAWS, value[..., 0])
     used = {dim for dims, _ in variables.values() for dim in dims}
     coords = {dim: labels for dim, labels in layout.coords.items() if dim in used}
     return xr.Dataset(variables, {"chain": np.arange(leading[0]), "draw": np.arange(leading[1]), **coords})
 
 
 def build_tree(problem: Problem, draws: Draws, seed: int) -> xr.DataTree:
+    """Return a fit's `idata`: its draws, counts and predictions, with attributes that say how it was made."""
     posterior = parameter_dataset(problem, draws.theta)
     stats = xr.Dataset({name: (DRAWS, value) for name, value in draws.stats.items()}, posterior[list(DRAWS)].coords)
     groups = {
         "posterior": posterior,
         "sample_stats": stats,
-        "observed_data": whole_numbers(problem, problem.observations.to_dataset()),
+        "observed_data": _with_integer_counts(problem, problem.observations.to_dataset()),
     }
     tree = xr.DataTree.from_dict(groups | _optional_groups(problem, draws, posterior, seed))
     versions = [f"python {platform.python_version()}", *(f"{name} {version(name)}" for name in _PACKAGES)]
@@ -76,21 +84,25 @@ def build_tree(problem: Problem, draws: Draws, seed: int) -> xr.DataTree:
 
 
 def _optional_groups(problem: Problem, draws: Draws, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
-    """The groups that can be computed again. Sampling may have taken hours, so nothing here may cost the draws."""
+    """Return the groups that are computed from the draws and the priors.
+
+    Sampling may have taken hours, so a failure or an interruption here only leaves groups out, with a warning.
+    """
     most = affordable(problem.observations.counts.size)
     if "origin" in draws.attrs:  # Such draws take seconds, and simulating a panel from each would take minutes.
         most = min(most, max(_QUICK_STEPS // (problem.timeline.n_steps * problem.model.n_strata), _FEWEST_QUICK))
-    every = math.ceil(math.prod(draws.theta.shape[:2]) / most)
-    kept, likelihood = draws.theta[:, ::every], str(draws.attrs["likelihood"])
+    thinning = math.ceil(math.prod(draws.theta.shape[:2]) / most)
+    kept, likelihood = draws.theta[:, ::thinning], str(draws.attrs["likelihood"])
     # A simulation costs by the step, and a long series of weekly counts has many more of those than counts.
     simulated = min(most, affordable(problem.timeline.n_steps * problem.model.n_strata))
-    apart = math.ceil(math.prod(draws.theta.shape[:2]) / simulated)
+    simulation_thinning = math.ceil(math.prod(draws.theta.shape[:2]) / simulated)
     prior = problem.layout.draw(min(simulated, _PRIOR_DRAWS), generator(seed, "prior"))[None]
     makers: dict[str, Callable[[], xr.Dataset]] = {
-        "log_likelihood": lambda: _numbered(_log_likelihood(state_filter(problem, likelihood), kept), every),
+        "log_likelihood": lambda: _numbered(_log_likelihood(state_filter(problem, likelihood), kept), thinning),
         "log_prior": lambda: _log_prior(problem, posterior),
         "posterior_predictive": lambda: _numbered(
-            _predictive(problem, draws.theta[:, ::apart], generator(seed, "predictive")), apart
+            _predictive(problem, draws.theta[:, ::simulation_thinning], generator(seed, "predictive")),
+            simulation_thinning,
         ),
         "prior": lambda: parameter_dataset(problem, prior),
         "prior_predictive": lambda: _numbered(_predictive(problem, prior, generator(seed, "prior predictive")), 1),
@@ -107,25 +119,27 @@ def _optional_groups(problem: Problem, draws: Draws, posterior: xr.Dataset, seed
     return groups
 
 
-def whole_numbers(problem: Problem, group: xr.Dataset) -> xr.Dataset:
-    """Counts as integers, which is how ArviZ knows them for counts. A stream with gaps needs NaN, and cannot be."""
+def _with_integer_counts(problem: Problem, group: xr.Dataset) -> xr.Dataset:
+    """Store counts as integers, by which ArviZ recognises them. A stream with gaps needs NaN, and stays real."""
     counted = [stream.name for stream in problem.model.streams if not stream.is_real and stream.name in group]
     return group.assign({name: group[name].astype(np.int64) for name in counted if np.isfinite(group[name]).all()})
 
 
 def _numbered(group: xr.Dataset, every: int) -> xr.Dataset:
+    """Add the coordinates `chain` and `draw` to a group that has one draw in `every` so many."""
     return group.assign_coords(chain=np.arange(group.sizes["chain"]), draw=every * np.arange(group.sizes["draw"]))
 
 
 def _predictive(problem: Problem, theta: Floats, rng: np.random.Generator) -> xr.Dataset:
+    """Simulate each stream once for each of the draws on (chain, draw, entry)."""
     counts = predictive_counts(problem, theta.reshape(-1, theta.shape[2]), rng)
-    return whole_numbers(
+    return _with_integer_counts(
         problem, stream_dataset(problem.timeline, counts.reshape(*theta.shape[:2], *counts.shape[1:]), DRAWS)
     )
 
 
 def _log_prior(problem: Problem, posterior: xr.Dataset) -> xr.Dataset:
-    """A term for each number; but for a parameter with very many, only their sum, which is all that ArviZ uses."""
+    """Return the log prior density of each number. A large parameter has only their sum, which is all ArviZ uses."""
     group = xr.Dataset()
     with np.errstate(all="ignore"):
         for name, prior in problem.layout.priors.items():
@@ -135,17 +149,20 @@ def _log_prior(problem: Problem, posterior: xr.Dataset) -> xr.Dataset:
 
 
 def _log_likelihood(filter: Filter, theta: Floats) -> xr.Dataset:
-    """One term for each count. ArviZ would take a zero for a perfect prediction, and NaN would spread in its sums."""
+    """Return the log probability of each count that exists, for draws on (chain, draw, entry).
+
+    Missing counts are dropped: ArviZ would take a zero for a perfect prediction, and NaN would spread through its sums.
+    """
     problem = filter.problem
     terms = np.concatenate([filter.pointwise(part) for part in in_parts(problem, theta.reshape(-1, theta.shape[2]))])
     terms = terms.reshape(*theta.shape[:2], *terms.shape[1:])
-    return where_observed(problem, stream_dataset(problem.timeline, terms, DRAWS)).assign_attrs(
+    return _where_observed(problem, stream_dataset(problem.timeline, terms, DRAWS)).assign_attrs(
         likelihood=filter.likelihood
     )
 
 
-def where_observed(problem: Problem, group: xr.Dataset) -> xr.Dataset:
-    """The streams at the counts that exist. One with gaps lies along a dimension `<stream>_observed` of its own."""
+def _where_observed(problem: Problem, group: xr.Dataset) -> xr.Dataset:
+    """Keep each stream only where it has a count. One with gaps gets a dimension `<stream>_observed` of its own."""
     timeline, model, kept = problem.timeline, problem.model, xr.Dataset()
     for number, stream in enumerate(model.streams):
         values = group[stream.name].reset_coords(drop=True)
@@ -169,8 +186,8 @@ def where_observed(problem: Problem, group: xr.Dataset) -> xr.Dataset:
 
 
 def without_gaps(problem: Problem, tree: xr.DataTree) -> xr.DataTree:
-    """The tree with the counts and their predictions laid out as the log-likelihood is, and nothing beside them."""
+    """Return the tree with its counts and predictions laid out as the log-likelihood is, and no covariates."""
     groups = {name: group.to_dataset() for name, group in tree.children.items()}
     for name in groups.keys() & {"observed_data", "posterior_predictive", "prior_predictive"}:
-        groups[name] = whole_numbers(problem, where_observed(problem, groups[name]))
+        groups[name] = _with_integer_counts(problem, _where_observed(problem, groups[name]))
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=tree.attrs), **groups})

@@ -11,10 +11,11 @@ from lawpal_stan._base.display import Prose
 
 Grade = Literal["close", "shifted", "doubtful", "far", "unknown"]
 
-#: The most that a mean may move, in posterior standard deviations, in a fit that is "close".
+#: The most that a mean may move, in posterior standard deviations, in a fit that is "close". A judgement: at this
+#: shift, a normal 90% interval still holds 89% of the exact posterior.
 LARGEST_SHIFT = 0.25
 
-_MOST_ROWS = 12
+_MOST_ROWS = 12  # parameters that are printed or drawn
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,13 +13,19 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.particle_tuning import closest_approximation
 from lawpal_stan._inference.random_walk import RandomWalk
+from lawpal_stan._posterior.predictive import evenly_spaced
 from lawpal_stan._problem.problem import Problem
 
-_STAGES, _STEPS_PER_PARAMETER, _MOST_STEPS = 6, 4, 40  # in each stage
+# The length of the walk. A judgement: a longer one reaches further along a ridge, but each step runs the filter.
+_STAGES = 6  # The walk's covariance is learned again after each.
+_STEPS_PER_PARAMETER, _MOST_STEPS = 4, 40  # in each stage
 
 
 def probe_tails(problem: Problem, theta: Floats, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """n points, and the log of the factor by which their density exceeds the prior's."""
+    """Return n points in and beyond the draws `theta`, and the log of their density over the prior's.
+
+    That log ratio, which is known up to a constant, is what their importance weights must undo.
+    """
     filter, layout = Filter(closest_approximation(problem)), problem.layout
     # The more parameters, the less the flattened posterior can differ and still overlap the real one.
     power = 1 - min(0.5, math.sqrt(1.6 / layout.size))
@@ -29,12 +35,12 @@ def probe_tails(problem: Problem, theta: Floats, n: int, rng: np.random.Generato
         return layout.log_prior(values) + layout.log_jacobian(points) + power * filter.log_likelihood(values)
 
     draws = np.clip(layout.unconstrain(theta), -1e12, 1e12)
-    walk, points = RandomWalk(np.atleast_2d(np.cov(draws.T)), rng), draws[np.arange(n) * len(draws) // n]
+    walk, points = RandomWalk(np.atleast_2d(np.cov(draws.T)), rng), evenly_spaced(draws, n)
     lp = log_density(points)
     for _ in range(_STAGES):
         for _ in range(min(_STEPS_PER_PARAMETER * layout.size, _MOST_STEPS)):
             walk.step(log_density, points, lp, tune=True)
-        if n > 10 * layout.size:
+        if n > 10 * layout.size:  # Fewer points would give a poor covariance.
             walk.learn(points)
     found = layout.constrain(points)
     return found, power * filter.log_likelihood(found)

@@ -1,4 +1,4 @@
-"""From the audit's measurements to a verdict. Every doubt counts against the fit."""
+"""Grading the audit's measurements, and putting the grade into words. Every doubt counts against the fit."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,18 @@ from lawpal_stan._inference.importance import FOR_AUDIT, Weights
 from lawpal_stan._posterior.audit.result import LARGEST_SHIFT, AuditResult, Grade
 from lawpal_stan.errors import option, worded
 
-_MOST_NOISE, _MOST_DEAD = 1.0, 0.5
-_FAR = 2.0  # With errors of this spread, weights keep one draw in fifty.
-_LEAST_PROBE_ESS = 10
-_MOST_UNSEEN = 0.05
-_LARGEST_SD_RATIO = 1.25
-_NOTABLE_ERROR = 0.25  # in one period
+# These limits are judgements. Stricter ones would send more sound fits to the slow exact sampler.
+_MOST_NOISE = 1.0  # With a noisier particle filter, the weights would mostly reflect its noise.
+_MOST_DEAD = 0.5  # the share of the draws at which all particles may die
+_FAR = 2.0  # With errors of this standard deviation, only about one draw in fifty would be effective.
+_LEAST_PROBE_ESS = 10  # effective tail probes, which need give only a rough share
+_MOST_UNSEEN = 0.05  # of the exact posterior, which is as much as one tail of a 90% interval
+_LARGEST_SD_RATIO = 1.25  # between the exact and the fitted standard deviation, either way, in a fit that is "close"
+_NOTABLE_ERROR = 0.25  # in one period's log-likelihood, for that period to be named
 
 
 class Evidence(NamedTuple):
-    """The fields that `AuditResult` shares are described there."""
+    """All that the audit measured. The public class `Audit` describes the fields that have no comment here."""
 
     likelihood: str
     particles: int
@@ -26,15 +28,16 @@ class Evidence(NamedTuple):
     spread: float
     dead: float  # the share of the draws at which every particle died, twice
     deadliest: str  # the period where that happened most
-    fit_ess: float
-    weights: Weights
-    probe_weights: Weights
+    fit_ess: float  # the lowest effective sample size among the fit's parameters
+    weights: Weights  # that turn the audited draws into draws from the exact posterior
+    probe_weights: Weights  # that do the same for the tail probes
     unseen: float
     shifts: pd.DataFrame
     periods: pd.DataFrame
 
 
 def judge(evidence: Evidence, points: pd.DataFrame) -> AuditResult:
+    """Grade the evidence and add a remedy. Corrected estimates are kept only if their weights can be trusted."""
     grade, verdict = _grade(evidence)
     shifts = evidence.shifts.copy()
     if grade not in ("close", "shifted"):
@@ -58,6 +61,7 @@ def judge(evidence: Evidence, points: pd.DataFrame) -> AuditResult:
 
 
 def _grade(evidence: Evidence) -> tuple[Grade, str]:
+    """Return the grade, and its reason in words. The tests run from the gravest fault to the slightest."""
     name, particles = f"The {evidence.likelihood} likelihood", evidence.particles
     if evidence.dead > _MOST_DEAD:
         return "unknown", (
@@ -66,9 +70,11 @@ def _grade(evidence: Evidence) -> tuple[Grade, str]:
             f"{_more_particles(10 * particles)}."
         )
     if not evidence.noise <= _MOST_NOISE:
+        # The variance falls as one over the number of particles, so this many should bring the noise down to 0.5.
+        enough = round(particles * 4 * min(evidence.noise, 5) ** 2)
         return "unknown", (
             f"Cannot tell: the particle filter is too noisy (standard deviation {evidence.noise:.1f}) to measure the "
-            f"approximation against. Try {_more_particles(round(particles * 4 * min(evidence.noise, 5) ** 2))}."
+            f"approximation against. Try {_more_particles(enough)}."
         )
     if evidence.spread > _FAR:
         return "far", (
@@ -81,7 +87,8 @@ def _grade(evidence: Evidence) -> tuple[Grade, str]:
         )
     if doubt := _doubt(evidence):
         return "doubtful", f"{name} may mislead here, and reweighting cannot say by how much: {doubt}."
-    shift, ratio = evidence.shifts["shift"].abs(), np.exp(np.log(evidence.shifts["sd_ratio"]).abs())
+    shift = evidence.shifts["shift"].abs()
+    ratio = np.maximum(evidence.shifts["sd_ratio"], 1 / evidence.shifts["sd_ratio"])
     if shift.max() <= LARGEST_SHIFT and ratio.max() <= _LARGEST_SD_RATIO:
         return "close", (
             f"{name} is close to the exact one for this fit: no mean would move by more than {shift.max():.2f} "
@@ -95,26 +102,27 @@ def _grade(evidence: Evidence) -> tuple[Grade, str]:
 
 
 def _doubt(evidence: Evidence) -> str:
-    """Why the weights cannot be trusted, or nothing."""
+    """Return the reason why the weights cannot be trusted, or an empty string if they can."""
     weights = evidence.weights
     if evidence.unseen > _MOST_UNSEEN:
-        return "the exact posterior reaches into places that the fit's draws miss, so its intervals may be too narrow"
+        return "the exact posterior extends to values that the fit's draws miss, so its intervals may be too narrow"
     if not weights.meet(FOR_AUDIT):
         return (
-            f"a few draws carry the weight (Pareto k is {weights.pareto_k:.2f}, and {weights.effective:.0f} of "
+            f"a few draws have most of the weight (Pareto k is {weights.pareto_k:.2f}, and {weights.effective:.0f} of "
             f"{len(weights.shares):,} are effective)"
         )
     if evidence.probe_weights.effective < _LEAST_PROBE_ESS:
-        return "the search beyond the fit's draws found too few good points to rule out more of the posterior there"
+        return "too few of the points tried beyond the fit's draws were plausible to show that it misses nothing"
     return ""
 
 
 def _more_particles(number: int) -> str:
-    """On the command line, `--particles` is for the exact sampler, and an audit takes none."""
+    """Advise that many particles. The command line cannot give an audit any, so there it advises the exact fit."""
     return worded(python=f"particles={number}", command_line=f"the exact fit, --method particle --particles {number}")
 
 
 def _where(evidence: Evidence) -> str:
+    """Return a sentence that names up to three periods whose errors stand out from the noise, if any do."""
     periods = evidence.periods
     size = np.hypot(periods["error"], periods["spread"])
     worst = size[(size > _NOTABLE_ERROR) & (size > 2 * periods["noise"])].nlargest(3).index.sort_values()

@@ -1,1 +1,11 @@
-"""Whether a fitted model suits its counts, and what its estimates rest on."""
+"""Checks of whether a fitted model suits its counts, and of what its estimates rest on.
+
+Start with `verdict.judge`, which gathers a `Finding` for each fault from four modules:
+
+- `residuals` looks for single counts, and stretches of them, that depart from their one-step predictions.
+- `calibration` tests the centre, spread and independence of those predictions as a whole.
+- `epidemics` compares the counts with whole simulated epidemics.
+- `priors` looks for estimates that conflict with their priors, or rest on them.
+
+`sensitivity` is a further check of the priors, which runs only on request. `terms` serves the comparison of models.
+"""

@@ -1,4 +1,9 @@
-"""Whether a fit's one-step predictions are calibrated."""
+"""Whether a fit's one-step predictions are calibrated.
+
+The probability integral transform (PIT) of a count is the predicted probability of a lower one. Under a true model the
+PITs are uniform and independent. So the check compares their distribution with a uniform one, and tests their
+autocorrelation.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +22,12 @@ from lawpal_stan._base.display import Prose
 from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.posterior import Posterior
 
-_ENVELOPE = 0.99
-_SLIGHT_CORRELATION = 0.1  # Among many thousands of counts, less than this would be significant but harmless.
-_FEWEST_COUNTS, _MOST_IN_ENVELOPE = 10, 1_000
+_CONFIDENCE = 0.99  # of each of the two tests, so that a true model fails each once in a hundred
+# A judgement: among many thousands of counts, a lower autocorrelation would be significant but harmless.
+_SLIGHT_CORRELATION = 0.1
+_FEWEST_COUNTS = 10  # pairs of successive counts. A judgement: with fewer, the tests could detect almost nothing.
+_MOST_IN_ENVELOPE = 1_000  # More PITs are thinned. That limits the time, and keeps slight faults from failing a fit.
+_SIMULATIONS = 500  # from which ArviZ finds the band
 
 CALIBRATED = "calibrated"
 
@@ -28,7 +36,7 @@ _ADVICE = {
     "too wide": "The counts vary less than the model expects: narrow the priors of its noise, or remove some.",
     "too low": "The counts tend to lie above their predictions: check the priors and the initial state.",
     "too high": "The counts tend to lie below their predictions: check the priors and the initial state.",
-    "wrong in runs": "Neighbouring counts miss on the same side: try a weekday effect, or changing transmission.",
+    "wrong in runs": "Successive counts miss on the same side: try a weekday effect, or changing transmission.",
 }
 
 
@@ -47,33 +55,43 @@ class CalibrationResult(Prose):
         return bool(self.table["verdict"].isin([CALIBRATED, "too few counts"]).all())
 
     def __str__(self) -> str:
-        return "\n".join(
-            f"One-step predictions of {row.Index}: {row.verdict}. Their 90% intervals hold {row.cover_90:.0%} of "
-            f"{row.counts:,} counts.{''.join(f' {text}' for fault, text in _ADVICE.items() if fault in row.verdict)}"
-            for row in self.table.itertuples()
-        )
+        lines = []
+        for row in self.table.itertuples():
+            outcome = f"One-step predictions of {row.Index}: {row.verdict}."
+            coverage = f"Their 90% intervals hold {row.cover_90:.0%} of {row.counts:,} counts."
+            lines.append(" ".join([outcome, coverage, *_remedies(row.verdict)]))
+        return "\n".join(lines)
 
 
 def measure_calibration(posterior: Posterior) -> CalibrationResult:
+    """Label the PIT of each count, and judge each stream."""
     problem, values = posterior.problem, posterior.one_step.pit
     labels = {"stream": [stream.name for stream in problem.model.streams], "time": problem.timeline.index}
     labels |= {"stratum": problem.model.strata.names} if problem.model.strata else {}
     index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
     pit = pd.Series(values.swapaxes(0, 1).ravel(), index, name="pit").dropna()
-    rows = {stream: _judged(values) for stream, values in pit.groupby("stream", sort=False)}
+    rows = {stream: _table_row(values) for stream, values in pit.groupby("stream", sort=False)}
     return CalibrationResult(pit, pd.DataFrame.from_dict(rows, orient="index").rename_axis("stream"))
 
 
 def calibration_findings(calibration: CalibrationResult) -> Iterator[Finding]:
+    """Yield a finding for each stream that is badly calibrated."""
     for row in calibration.table.itertuples():
-        if remedies := [text for fault, text in _ADVICE.items() if fault in row.verdict]:
-            yield Finding(
-                "counts", "calibration", f"One-step predictions of {row.Index} are {row.verdict}.", " ".join(remedies)
-            )
+        if remedies := _remedies(row.verdict):
+            text = f"One-step predictions of {row.Index} are {row.verdict}."
+            yield Finding("counts", "calibration", text, " ".join(remedies))
+
+
+def _remedies(verdict: str) -> list[str]:
+    """Return the advice for each fault that a stream's verdict names."""
+    return [advice for fault, advice in _ADVICE.items() if fault in verdict]
 
 
 def pit_envelope(pit: Floats) -> tuple[Floats, ...]:
-    """Levels, the share of the PIT below each, and a simultaneous band. Of many counts, an even spread is used."""
+    """Return levels from 0 to 1, the share of the PITs up to each, and the lower and upper edges of a band.
+
+    Under a true model, the shares stay within the band at every level at once with probability `_CONFIDENCE`.
+    """
     kept = np.sort(pit[:: math.ceil(len(pit) / _MOST_IN_ENVELOPE)])
     levels, lower, upper = _band(len(kept))
     found = np.searchsorted(kept, levels, side="right") / len(kept)
@@ -82,12 +100,15 @@ def pit_envelope(pit: Floats) -> tuple[Floats, ...]:
 
 @lru_cache
 def _band(n_counts: int) -> tuple[Floats, ...]:
-    """It takes a simulation, and depends on nothing but the number of counts."""
-    levels, _, lower, upper = ecdf_pit(np.zeros(n_counts), _ENVELOPE, 500) if n_counts > 1 else np.empty((4, 0))
+    """Return the levels and the band's edges for so many counts. They take a simulation, so they are cached."""
+    levels, _, lower, upper = (
+        ecdf_pit(np.zeros(n_counts), _CONFIDENCE, _SIMULATIONS) if n_counts > 1 else np.empty((4, 0))
+    )
     return levels, lower, upper
 
 
-def _judged(pit: pd.Series) -> dict[str, float | str]:
+def _table_row(pit: pd.Series) -> dict[str, float | str]:
+    """Return one stream's coverage, autocorrelation and verdict."""
     distance = (pit - 0.5).abs()
     normal = pd.Series(special.ndtri(pit.clip(1e-6, 1 - 1e-6)), pit.index)
     before = normal.groupby("stratum").shift() if "stratum" in pit.index.names else normal.shift()
@@ -104,13 +125,16 @@ def _judged(pit: pd.Series) -> dict[str, float | str]:
 
 
 def _faults(pit: Floats, autocorrelation: float) -> Iterator[str]:
+    """Yield what is wrong with one stream's predictions, as keys of `_ADVICE`."""
     _, found, lower, upper = pit_envelope(pit)
     if np.any((found < lower - 1e-9) | (found > upper + 1e-9)):
-        # Each in standard deviations of its value for a uniform PIT.
-        shift, spread = (pit.mean() - 0.5) * math.sqrt(12), (np.abs(pit - 0.5).mean() - 0.25) * math.sqrt(48)
+        # The larger of two departures names the fault. A uniform PIT has a standard deviation of 1/√12, and its
+        # distance from a half has one of 1/√48.
+        shift = (pit.mean() - 0.5) * math.sqrt(12)
+        spread = (np.abs(pit - 0.5).mean() - 0.25) * math.sqrt(48)
         if abs(shift) > abs(spread):
             yield "too low" if shift > 0 else "too high"
         else:
             yield "too narrow" if spread > 0 else "too wide"
-    if autocorrelation > max(special.ndtri(_ENVELOPE) / math.sqrt(len(pit)), _SLIGHT_CORRELATION):
+    if autocorrelation > max(special.ndtri(_CONFIDENCE) / math.sqrt(len(pit)), _SLIGHT_CORRELATION):
         yield "wrong in runs"

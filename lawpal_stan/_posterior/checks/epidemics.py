@@ -9,56 +9,73 @@ from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._posterior.predictive import took_off
 
-_RARE = 0.01
-_FEWEST_COUNTS = 6
-_SELDOM, _MOSTLY = 0.1, 0.5  # shares of simulated epidemics that take off
+_RARE = 0.01  # the p-value below which a test fails, shared among the streams
+_FEWEST_COUNTS = 6  # A judgement: a shorter series has too little shape to compare.
+# Shares of the simulated epidemics that take off. Below the first the fit fails, and below the second it gets a note.
+# They are judgements, and lenient because an outbreak that died out would seldom have been studied.
+_SELDOM, _MOSTLY = 0.1, 0.5
+
+# This is added to the spread of the counts' square roots, so that one case where all predictions are 0 is not extreme.
+_LEAST_SPREAD = 0.1
 
 _ROUGHNESS = {
     "too smooth": "Its estimates are likely to be too certain. Allow for more noise in reporting, or for weekdays.",
-    "too rough": "The real swings may follow a pattern, such as the week.",
+    "too rough": "The model may be treating a regular pattern, such as a weekly one, as noise.",
 }
 
 
 def epidemic_findings(posterior: Posterior) -> Iterator[Finding]:
+    """Yield a finding if simulated epidemics mostly die out, or differ from the counts in shape or roughness."""
     problem, roughness = posterior.problem, posterior.roughness()
     alive = took_off(problem, posterior.predicted)
     # The observed series is one more draw, so among few predictions it cannot be called rare.
     rare = _RARE / len(problem.model.streams) - 0.5 / (alive.sum() + 1)
     if alive.mean() < _MOSTLY:
-        yield Finding(
-            "counts",
-            "dies_out",
-            f"Of the epidemics that the model simulates from the first day, {1 - alive.mean():.0%} die out, with under "
-            "a tenth of the observed cases."
-            + (" So it makes the observed one a fluke." if alive.mean() < _SELDOM else " So their bands say little."),
-            "Start the data nearer to the outbreak, or let infections be imported.",
-            serious=bool(alive.mean() < _SELDOM),
-        )
+        yield _dies_out(float(alive.mean()))
     for stream in problem.model.streams:
         observed = posterior.group("observed_data")[stream.name].to_numpy()
-        if (present := ~np.isnan(observed)).sum() < _FEWEST_COUNTS:
+        present = ~np.isnan(observed)
+        if present.sum() < _FEWEST_COUNTS:
             continue
         predicted = posterior.predicted[stream.name].to_numpy()[alive][:, present]
-        whole = stream.family.support == "count"
-        if alive.mean() >= _SELDOM and share_further_out(observed[present], predicted, 0.1 * whole) < rare:
+        least_spread = _LEAST_SPREAD if stream.family.support == "count" else 0.0
+        if alive.mean() >= _SELDOM and share_further_out(observed[present], predicted, least_spread) < rare:
             yield Finding(
                 "counts",
                 "strays",
-                f"The observed {stream.name} lie further from the middle than 99% of simulated epidemics do.",
-                "The model cannot make an epidemic of this shape: look at where it leaves the bands.",
+                f"The observed {stream.name} lie further from the median prediction than 99% of simulated epidemics.",
+                "The model cannot make an epidemic of this shape: see where the counts leave its predictive bands.",
             )
-        texture, p_value = roughness.loc[stream.name, ["verdict", "p_value"]]
-        if texture in _ROUGHNESS and min(p_value, 1 - p_value) < rare:
-            text = f"Simulated series of {stream.name} are {texture} (p = {min(p_value, 1 - p_value):.3f})."
-            yield Finding("counts", "roughness", text, _ROUGHNESS[texture])
+        verdict, p_value = roughness.loc[stream.name, ["verdict", "p_value"]]
+        tail = min(p_value, 1 - p_value)
+        if verdict in _ROUGHNESS and tail < rare:
+            text = f"Simulated series of {stream.name} are {verdict} (p = {tail:.3f})."
+            yield Finding("counts", "roughness", text, _ROUGHNESS[verdict])
 
 
-def share_further_out(observed: Floats, predicted: Floats, least_spread: float = 0.1) -> float:
-    """The share of predicted series that lie as far from the median as the data, on the whole.
+def _dies_out(share_alive: float) -> Finding:
+    """Return the finding for a model in which only that share of the epidemics take off."""
+    serious = share_alive < _SELDOM
+    meaning = "the observed one is unlikely under this model" if serious else "their predictive bands say little"
+    return Finding(
+        "counts",
+        "dies_out",
+        f"Of the epidemics that the model simulates from the first day, {1 - share_alive:.0%} die out, with under a "
+        f"tenth of the observed cases. So {meaning}.",
+        "Start the data nearer to the outbreak, or let infections be imported.",
+        serious=serious,
+    )
 
-    Coverage alone would raise false alarms: an epidemic that starts early by chance is outside the bands for weeks.
+
+def share_further_out(observed: Floats, predicted: Floats, least_spread: float = _LEAST_SPREAD) -> float:
+    """Return the share of the predicted series that lie at least as far from their median as the observed one.
+
+    A series' distance is its mean over the periods, in standard deviations of the square roots of the counts. Counting
+    the periods outside an interval would raise false alarms: an epidemic that starts early by chance stays outside for
+    weeks.
     """
     series = np.vstack([observed, predicted])
     roots = np.sign(series) * np.sqrt(np.abs(series))
-    distances = (np.abs(roots - np.median(roots, axis=0)) / (roots.std(axis=0) + least_spread + 1e-300)).mean(axis=1)
+    spreads = roots.std(axis=0) + least_spread + 1e-300
+    distances = (np.abs(roots - np.median(roots, axis=0)) / spreads).mean(axis=1)
     return float(np.mean(distances[1:] >= distances[0]))

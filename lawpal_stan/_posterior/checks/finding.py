@@ -6,14 +6,18 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Finding:
-    """One thing that a `Verdict` found. Its words may change between releases, so a program should ask the fields.
+    """One thing that a `Verdict` found. Its wording may change between releases, so a program should test its `code`.
 
     Attributes:
-        about: "counts" if the model misses something in them, or "priors" if the estimates lean on or against those.
-        code: For the counts, "outliers", "stretch", "calibration", "roughness", "strays" or "dies_out". For the
-            priors, "far_out" or "rests_on_priors".
-        text: What was found.
-        remedy: What to try.
+        about: "counts" if the model misses something in them, or "priors" if the estimates conflict with the priors
+            or rest on them.
+        code: The kind of finding. For the counts: "outliers" (single counts are far from their predictions), "stretch"
+            (many in a row lie to one side), "calibration" (predictions are biased, too narrow, too wide or wrong in
+            runs), "roughness" (simulated series are too smooth or too rough), "strays" (they have another shape) or
+            "dies_out" (most never take off). For the priors: "far_out" (an estimate is in a prior's far tail) or
+            "rests_on_priors" (the counts say little about R₀ or the attack rate).
+        text: What was found, in words.
+        remedy: What to try, or an empty string.
         serious: Whether it fails the fit. Otherwise it is only worth knowing.
 
     Example:

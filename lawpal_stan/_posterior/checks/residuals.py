@@ -1,4 +1,7 @@
-"""Where the counts part from their one-step predictions: single wild counts, and stretches that lie to one side."""
+"""Findings on where the counts depart from their one-step predictions: outliers, and stretches to one side.
+
+Both work on *scores*, the quantile residuals, which are independent and standard normal under a true model.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -16,16 +19,22 @@ from lawpal_stan._problem.places import place_table, written
 from lawpal_stan.errors import option
 
 _MOST_NAMED = 8
-_MOST_SLIPS = 3, 0.01  # so many and this share of the counts; more are a fault of the model
+# A judgement: more outliers than so many, plus this share of the counts, are blamed on the model and not on the data.
+_MOST_DATA_ERRORS, _SHARE_OF_DATA_ERRORS = 3, 0.01
+
+# The scan for stretches. These are judgements. `workflows/verdicts.py` measures how often the verdict then fails a true
+# model, and how often it finds a changed rate.
 _FALSE_STRETCHES = 0.04  # the chance that a true model has any
-_LENGTHS = (3, 5, 8, 12, 18, 27, 40)  # of the stretches that are tried, in counts
-_HIGHEST_SCORE = 3.0  # so that one wild count does not make a stretch
-_MOST_ABSORBED = 0.7  # of a stretch's variance; the draws measure no more than that reliably
-_SIMULATED, _LONGEST_SIMULATED = 2_000, 256
+_LENGTHS = (3, 5, 8, 12, 18, 27, 40)  # of the stretches that are tried, in counts; each is about 1.5 times the last
+_HIGHEST_SCORE = 3.0  # Scores are capped, so that one extreme count does not make a stretch.
+_MOST_ABSORBED = 0.7  # of a stretch's variance. The draws cannot measure a larger share reliably.
+_SIMULATED, _LONGEST_SIMULATED = 2_000, 256  # the number and length of the series that set the threshold
 
 
 def outlier_findings(posterior: Posterior) -> Iterator[Finding]:
-    if (outliers := posterior.outliers.table).empty:
+    """Yield one finding that names the worst outliers, if there are any."""
+    outliers = posterior.outliers.table
+    if outliers.empty:
         return
     worst = outliers.loc[outliers.index.isin(outliers["chance"].nsmallest(_MOST_NAMED).index)]
     cases = [
@@ -33,28 +42,27 @@ def outlier_findings(posterior: Posterior) -> Iterator[Finding]:
         f"{figure(row.lower)} to {figure(row.upper)} were expected"
         for row in worst.itertuples()
     ]
-    many, others = len(outliers) > 1, len(outliers) - len(worst)
-    opening = (
-        f"{len(outliers):,} counts are wildly unlike their predictions"
-        if many
-        else "One count is wildly unlike its prediction"
-    )
-    text = f"{opening}: {'; '.join(cases)}" + f"; and {others:,} more" * bool(others) + "."
-    if len(outliers) > _MOST_SLIPS[0] + _MOST_SLIPS[1] * np.isfinite(posterior.problem.observations.counts).sum():
-        remedy = "That is too many for slips in the data. Allow for more noise in reporting, or in transmission."
+    if len(outliers) > len(worst):
+        cases.append(f"and {len(outliers) - len(worst):,} more")
+    if len(outliers) > 1:
+        opening, which = f"{len(outliers):,} counts are wildly unlike their predictions", "those that are wrong"
     else:
-        whose = "those that are slips" if many else "it, if it is a slip,"
-        remedy = (
-            f"Check the source. To treat {whose} as missing, fit again with {option('leave_out', list(worst.index))}."
-        )
-    yield Finding("counts", "outliers", text, remedy)
+        opening, which = "One count is wildly unlike its prediction", "it, if it is wrong,"
+
+    n_counts = np.isfinite(posterior.problem.observations.counts).sum()
+    if len(outliers) > _MOST_DATA_ERRORS + _SHARE_OF_DATA_ERRORS * n_counts:
+        remedy = "That is too many for errors in the data. Allow for more noise in reporting, or in transmission."
+    else:
+        leave_out = option("leave_out", list(worst.index))
+        remedy = f"Check the source. To treat {which} as missing, fit again with {leave_out}."
+    yield Finding("counts", "outliers", f"{opening}: {'; '.join(cases)}.", remedy)
 
 
 def stretch_findings(posterior: Posterior) -> Iterator[Finding]:
-    """A scan of each series' quantile residuals, for the stretch whose sum is furthest from zero.
+    """Yield a finding if any series has a stretch of scores whose sum is too far from zero.
 
-    A fit bends towards a change, and so hides part of it. Under a true model, the variance of a stretch's sum is its
-    length less what the posterior's draws vary in it. Allowing for that sees through the bending.
+    The fitted parameters absorb part of any change, which makes its residuals smaller. So the variance of a stretch's
+    sum is taken as its length, less the variance of its prediction over the posterior's draws.
     """
     scores = np.clip(posterior.outliers.scores, -_HIGHEST_SCORE, _HIGHEST_SCORE)
     present, found = ~np.isnan(scores), []
@@ -62,11 +70,11 @@ def stretch_findings(posterior: Posterior) -> Iterator[Finding]:
     for stream, stratum in series:
         periods = np.flatnonzero(present[:, stream, stratum])
         shifts = posterior.one_step.shifts[:, periods, stream, stratum]
-        height, first, length = (each.item() for each in _scan(scores[periods, stream, stratum][None], shifts))
-        if abs(height) > _threshold(len(periods), _FALSE_STRETCHES / len(series)):
+        statistic, first, length = (each.item() for each in _scan(scores[periods, stream, stratum][None], shifts))
+        if abs(statistic) > _threshold(len(periods), _FALSE_STRETCHES / len(series)):
             chosen = np.zeros_like(present)
             chosen[periods[first : first + length], stream, stratum] = True
-            found.append((-abs(height), _described(posterior, chosen, height)))
+            found.append((-abs(statistic), _described(posterior, chosen, statistic)))
     if found:
         texts = [text for _, text in sorted(found)]
         yield Finding(
@@ -78,51 +86,62 @@ def stretch_findings(posterior: Posterior) -> Iterator[Finding]:
 
 
 def _scan(scores: Floats, shifts: Floats | None = None) -> tuple[Floats, ...]:
-    """For series on (series, count): the most extreme standardised sum, its first count and its length."""
+    """Find the most extreme stretch in each series on (series, count), among those up to half its length.
+
+    Return each stretch's standardised sum, its first count and its length. `shifts` are those of `OneStep`.
+    """
     lengths = [length for length in _LENGTHS if 2 * length <= scores.shape[1]]
-    sums = [_sums(scores, length) / np.sqrt(length * (1 - _absorbed(shifts, length))) for length in lengths]
-    firsts = np.concatenate([np.arange(each.shape[1]) for each in sums])
-    every = np.concatenate(sums, axis=1)
-    best = np.abs(every).argmax(axis=1)
-    return every[np.arange(len(every)), best], firsts[best], np.repeat(lengths, [each.shape[1] for each in sums])[best]
+    by_length = [_sums(scores, length) / np.sqrt(length * (1 - _absorbed(shifts, length))) for length in lengths]
+    statistics = np.concatenate(by_length, axis=1)  # (series, stretch)
+    n_stretches = [each.shape[1] for each in by_length]
+    first_of, length_of = np.concatenate([np.arange(n) for n in n_stretches]), np.repeat(lengths, n_stretches)
+    best = np.abs(statistics).argmax(axis=1)
+    return statistics[np.arange(len(scores)), best], first_of[best], length_of[best]
 
 
 def _sums(series: Floats, length: int) -> Floats:
+    """Return the sum of every stretch of that length, along the second axis."""
     running = np.pad(np.cumsum(series, axis=1), ((0, 0), (1, 0)))
     return running[:, length:] - running[:, :-length]
 
 
 def _absorbed(shifts: Floats | None, length: int) -> Floats | float:
-    """The share of each stretch's variance that the parameters take up, less two standard errors."""
+    """Return the share of each stretch's variance that the parameters absorb, less two standard errors."""
     if shifts is None:
         return 0
-    return np.minimum(_sums(shifts, length).var(axis=0) / length * (1 - np.sqrt(8 / len(shifts))), _MOST_ABSORBED)
+    share = _sums(shifts, length).var(axis=0) / length
+    relative_error = np.sqrt(2 / len(shifts))  # of a variance that is estimated from so many draws
+    return np.minimum(share * (1 - 2 * relative_error), _MOST_ABSORBED)
 
 
 @lru_cache
 def _threshold(n_counts: int, chance: float) -> float:
-    """The height that a true model's scan passes with that chance.
+    """Return the value that the scan of a true model's series exceeds with that chance.
 
-    Simulation finds how many independent tests the overlapping stretches amount to, which grows with the length.
+    A simulation finds how many independent tests the overlapping stretches amount to. That number is taken to grow in
+    proportion to the length of the series.
     """
     simulated = min(n_counts, _LONGEST_SIMULATED)
     scores = np.random.default_rng(0).standard_normal((_SIMULATED, simulated))
-    height = np.quantile(np.abs(_scan(scores)[0]), 1 - _FALSE_STRETCHES)
-    tests = _FALSE_STRETCHES / ndtr(-height) * n_counts / simulated
+    statistic = np.quantile(np.abs(_scan(scores)[0]), 1 - _FALSE_STRETCHES)
+    tests = _FALSE_STRETCHES / ndtr(-statistic) * n_counts / simulated
     return float(-ndtri(chance / tests))
 
 
-def _described(posterior: Posterior, chosen: np.ndarray, height: float) -> str:
+def _described(posterior: Posterior, chosen: np.ndarray, statistic: float) -> str:
+    """Describe the chosen stretch, as in "cases above them from … to …"."""
     places = place_table(posterior.problem.timeline, chosen)
     when = _when(places["start"].iloc[0], places["end"].iloc[-1])
-    return f"{_series(places.iloc[0])} {'above' if height > 0 else 'below'} them {when}"
+    return f"{_series(places.iloc[0])} {'above' if statistic > 0 else 'below'} them {when}"
 
 
 def _series(place: Any) -> str:
+    """Name the stream of a row of a `place_table`, with its stratum if it has one."""
     return place["stream"] + (f" in {place['stratum']}" if isinstance(place.get("stratum"), str) else "")
 
 
 def _when(start: Any, end: Any) -> str:
+    """Word a span of dates, or of numbered periods."""
     if isinstance(start, pd.Timestamp):
         return f"on {written(end)}" if start == end else f"from {written(start)} to {written(end)}"
     return f"in period {end}" if start == end else f"in periods {start} to {end}"

@@ -1,4 +1,8 @@
-"""How much a fit's priors matter, by power scaling."""
+"""How much a fit's priors matter, by the power scaling of Kallioinen, Paananen, Bürkner and Vehtari (2024).
+
+Raising the priors, or the likelihood, to a power near 1 makes them slightly stronger or weaker. Importance weights show
+how far each parameter's posterior would then move, without fitting again.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +18,10 @@ from lawpal_stan._base.display import Prose, listed
 from lawpal_stan._inference.importance import smoothed
 from lawpal_stan._posterior.posterior import Posterior
 
-SENSITIVITY_THRESHOLD = 0.05  # the threshold of Kallioinen, Paananen, Bürkner and Vehtari (2024)
+# The threshold and the powers are those that the method's authors recommend.
+SENSITIVITY_THRESHOLD = 0.05
 _POWERS = (0.99, 1.01)
-_MOST_DRAWS = 4_000
+_MOST_DRAWS = 4_000  # all those of a default fit; each costs a run of the filter
 
 INSENSITIVE = "data decide"
 
@@ -43,15 +48,14 @@ class SensitivityResult(Prose):
         return "\n".join(found) or "No parameter is sensitive to the priors."
 
 
-def measure_sensitivity(posterior: Posterior, most: float = math.inf) -> SensitivityResult:
-    """The deviates of effects are left alone: their prior is part of the model's form, and not a belief.
+def measure_sensitivity(posterior: Posterior, most_entries: float = math.inf) -> SensitivityResult:
+    """Measure each parameter's sensitivity, leaving out any that has more than `most_entries` numbers.
 
-    The table leaves out any parameter that has more than `most` values.
+    The prior of deviates is not scaled, since it is part of the model's form and not a belief.
     """
     problem, layout = posterior.problem, posterior.problem.layout
-    theta = posterior.spread(
-        min(math.prod(posterior.theta.shape[:2]), _MOST_DRAWS, 4 * posterior.affordable(_MOST_DRAWS))
-    )
+    n_draws = math.prod(posterior.theta.shape[:2])
+    theta = posterior.spread(min(n_draws, _MOST_DRAWS, 4 * posterior.affordable(_MOST_DRAWS)))
     chosen = [parameter.name for parameter in problem.model.estimated if not parameter.scale]
     with np.errstate(all="ignore"):
         priors = [layout.priors[name].log_density(theta[:, layout.slices[name]]).sum(axis=1) for name in chosen]
@@ -62,7 +66,7 @@ def measure_sensitivity(posterior: Posterior, most: float = math.inf) -> Sensiti
     entries = [
         at
         for name in chosen
-        if math.prod(layout.shapes[name]) <= most
+        if math.prod(layout.shapes[name]) <= most_entries
         for at in range(layout.size)[layout.slices[name]]
     ]
     columns = {name: _sensitivities(theta[:, entries], density) for name, density in densities.items()}
@@ -74,7 +78,9 @@ def measure_sensitivity(posterior: Posterior, most: float = math.inf) -> Sensiti
 
 
 def _sensitivities(theta: Floats, log_density: Floats) -> list[float]:
-    if np.ptp(log_density) < 1e-9:  # Flat priors have no power to scale.
+    """Return each entry's sensitivity to a power of this log density, given at draws on (draw, entry)."""
+    if np.ptp(log_density) < 1e-9:  # A flat prior is the same at any power.
         return [0.0] * theta.shape[1]
-    lower, upper = (np.exp(smoothed((power - 1) * log_density)[0])[None] for power in _POWERS)
+    log_weights = [smoothed((power - 1) * log_density)[0] for power in _POWERS]
+    lower, upper = np.exp(log_weights)[:, None]  # ArviZ wants an axis of chains.
     return [float(array_stats.power_scale_sense(draws[None], lower, upper, *_POWERS)) for draws in theta.T]

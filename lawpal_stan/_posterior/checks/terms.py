@@ -8,5 +8,5 @@ from lawpal_stan._posterior.predictive import in_parts
 
 
 def period_terms(filter: Filter, theta: Floats) -> Floats:
-    """(draw, period): the log probability of each period's counts, given all earlier ones."""
+    """Return the log probability of each period's counts given all earlier ones, on (draw, period)."""
     return np.concatenate([filter.pointwise(part).sum(axis=(2, 3)) for part in in_parts(filter.problem, theta)])

@@ -1,6 +1,6 @@
-"""`VerdictResult`: three separate questions about a fit, since it can pass any two and fail the third.
+"""The verdict on a fit, which asks three separate questions, since a fit can pass any two and fail the third.
 
-Did the sampler work? Does the model reproduce the counts? Do the estimates sit easily with the priors?
+Did the sampler work? Does the model reproduce the counts? Are the estimates plausible under the priors?
 """
 
 from __future__ import annotations
@@ -61,22 +61,25 @@ class VerdictResult(Prose):
         """The first that holds of "not converged", "misses the counts", "strains the priors" and "passes"."""
         if not self.converged:
             return "not converged"
-        return "misses the counts" if not self.fits_counts else PASSES if self.fits_priors else "strains the priors"
+        if not self.fits_counts:
+            return "misses the counts"
+        return PASSES if self.fits_priors else "strains the priors"
 
     def __bool__(self) -> bool:
         return self.ok
 
     def __str__(self) -> str:
-        parts = [[" ".join(opening).strip(), *points] for *opening, points in (on_counts(self), on_priors(self))]
-        return "\n".join([str(self.diagnosis), *("\n- ".join(part) for part in parts)])
+        lines = [str(self.diagnosis)]
+        for headline, evidence, findings in (on_counts(self), on_priors(self)):
+            lines.append(f"{headline} {evidence}".strip())
+            lines += [f"- {finding}" for finding in findings]
+        return "\n".join(lines)
 
 
 def judge(posterior: Posterior) -> VerdictResult:
-    calibration, parameters, headlines = (
-        measure_calibration(posterior),
-        prior_table(posterior),
-        headline_table(posterior),
-    )
+    """Run every check that the verdict includes."""
+    calibration = measure_calibration(posterior)
+    parameters, headlines = prior_table(posterior), headline_table(posterior)
     findings = (
         *outlier_findings(posterior),
         *stretch_findings(posterior),
@@ -90,9 +93,10 @@ def judge(posterior: Posterior) -> VerdictResult:
 
 
 def on_counts(verdict: VerdictResult) -> tuple[str, str, tuple[str, ...]]:
-    """A headline, its evidence, and the findings."""
+    """Word the verdict on the counts, as a headline, a sentence of evidence, and the findings."""
     pit, points = verdict.calibration.pit, _points(verdict, "counts")
-    evidence = f"One step ahead, {((pit - 0.5).abs() < 0.45).mean():.0%} of {len(pit):,} lie in their 90% interval."
+    coverage = ((pit - 0.5).abs() < 0.45).mean()
+    evidence = f"One step ahead, {coverage:.0%} of {len(pit):,} lie in their 90% interval."
     if not verdict.fits_counts:
         return "The model misses something in the counts.", evidence, points
     if (verdict.calibration.table["verdict"] == "too few counts").all():
@@ -101,21 +105,25 @@ def on_counts(verdict: VerdictResult) -> tuple[str, str, tuple[str, ...]]:
 
 
 def on_priors(verdict: VerdictResult) -> tuple[str, str, tuple[str, ...]]:
-    """A headline, its evidence, and the findings."""
+    """Word the verdict on the priors, as a headline, a sentence that qualifies it, and the findings."""
     points = _points(verdict, "priors")
     if not verdict.fits_priors:
         return "The estimates lie far out in their priors.", "", points
     if points:
-        return "Some results rest on the priors.", "They are only as good as those are.", points
+        return "Some results rest on the priors.", "They are only as reliable as those priors.", points
     return "The estimates lie within their priors.", "", points
 
 
 def _points(verdict: VerdictResult, about: str) -> tuple[str, ...]:
+    """Return the findings about the counts, or about the priors, in words."""
     return tuple(str(finding) for finding in verdict.findings if finding.about == about)
 
 
 def announce(*checks: Callable[[], VerdictResult | Diagnosis], quiet: bool) -> None:
-    """Give the first verdict that can be reached, unasked. A bad one is a warning, which `quiet` does not silence."""
+    """Tell the user the result of the first of these checks that runs without an error.
+
+    A good result is printed unless `quiet`. A bad one is always a warning, and so is a check that could not finish.
+    """
     for check in checks:
         try:
             verdict = check()

@@ -103,8 +103,8 @@ def test_a_stretch_is_dated():
 
 @pytest.mark.parametrize("n_counts", [20, 120, 700])
 def test_the_scan_keeps_its_rate_of_false_alarms(n_counts):
-    heights = residuals._scan(np.random.default_rng(5).normal(size=(1_500, n_counts)))[0]
-    assert 0.025 < np.mean(np.abs(heights) > residuals._threshold(n_counts, 0.04)) < 0.06
+    statistics = residuals._scan(np.random.default_rng(5).normal(size=(1_500, n_counts)))[0]
+    assert 0.025 < np.mean(np.abs(statistics) > residuals._threshold(n_counts, 0.04)) < 0.06
 
 
 def test_epidemics_from_the_model_itself_seldom_count_as_strays():
