@@ -127,6 +127,7 @@ class Maximum:
         return "\n".join([title, self.summary().to_string(float_format="{:.4g}".format), *self.problems])
 
     def _by_name(self, vector: Floats) -> dict[str, Any]:
+        """Split a vector of entries by parameter, with a plain float for each scalar."""
         named = self._objective.layout.unpack(vector)
         return {name: value.copy() if value.ndim else float(value) for name, value in named.items()}
 

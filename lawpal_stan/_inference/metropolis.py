@@ -33,6 +33,7 @@ def sample_metropolis(problem: Problem, settings: Settings) -> Draws:
     points, log_densities = starts.points.copy(), filter.log_posterior(starts.points)
 
     def draw(*, tune: bool = False) -> Row:
+        """Take `thin` steps in every chain, and return where they end."""
         moved = [walk.step(filter.log_posterior, points, log_densities, tune=tune) for _ in range(thin)]
         return {"points": points.copy(), "lp": log_densities.copy(), "acceptance_rate": np.mean(moved, axis=0)}
 

@@ -67,7 +67,8 @@ class _ProfileSearch:
     """The points found so far on one entry's profile. A position `at` is in the objective's coordinates."""
 
     def __init__(self, objective: PenalisedLikelihood, maximum: Mode, entry: int) -> None:
-        self._objective, self._entry, (self._maximum, self._highest) = objective, entry, maximum
+        self._objective, self._entry = objective, entry
+        self._maximum, self._highest = maximum.point, maximum.log_density
         self._others = objective.free & (np.arange(len(self._maximum)) != entry)
         #: For each position that was tried, the maximum over the other entries.
         self.visited = {float(self._maximum[entry]): maximum}

@@ -31,9 +31,8 @@ def standard_errors(objective: PenalisedLikelihood, maximum: Floats, moving: Mas
     (information,) = objective.information(maximum[None], moving, objective.is_deviate.astype(float)).dense()
     steps = _DIFFERENCE_STEP / np.sqrt(np.maximum(information.diagonal(), 1))
     offsets = objective.sparsity.passes * steps * moving
-    values, gradients = objective.log_density_and_gradient(
-        maximum + np.vstack([np.zeros_like(maximum), offsets, -offsets])
-    )
+    points = maximum + np.vstack([np.zeros_like(maximum), offsets, -offsets])
+    values, gradients = objective.log_density_and_gradient(points)
     if not np.isfinite(values).all():
         return np.where(moving, np.inf, np.nan), 0.0 if np.isfinite(values[0]) else np.inf
     above, below = np.split(gradients[1:], 2)
@@ -46,11 +45,13 @@ def standard_errors(objective: PenalisedLikelihood, maximum: Floats, moving: Mas
     scaled_axes = axes.T[~flat] / np.sqrt(np.maximum(curvatures[~flat], 1))[:, None]
     curvatures, rotation = np.linalg.eigh(scaled_axes @ precision @ scaled_axes.T)
     directions, curved = rotation.T @ scaled_axes, curvatures > _FLAT
+    # A direction is a ridge if either matrix finds it flat. The others, scaled to one standard error, give the errors.
     ridges = abs(np.vstack([axes.T[flat], directions[~curved]]))
     on_a_ridge = (ridges > _PART_OF_A_RIDGE * ridges.max(axis=1, keepdims=True)).any(axis=0)
     whitened = directions[curved] / np.sqrt(curvatures[curved, None])
     errors[moving] = np.where(on_a_ridge, np.inf, np.linalg.norm(whitened, axis=0))
-    return errors, float(np.sum((whitened @ gradients[0, moving]) ** 2) / 2)
+    newton_step = whitened @ gradients[0, moving]  # in standard errors
+    return errors, float(np.sum(newton_step**2) / 2)
 
 
 def limits_reached(objective: PenalisedLikelihood, maximum: Floats) -> Floats:

@@ -8,7 +8,7 @@ so the figures are imported when they are drawn.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from lawpal_stan._posterior.audit.result import AuditResult
@@ -180,7 +180,8 @@ def prior_sensitivity(posterior: Posterior, most_entries: float = math.inf) -> P
 def verdict(posterior: Posterior) -> Verdict:
     """Check the sampler, the fit to the counts and the agreement with the priors."""
     found = judge(posterior)
-    return Verdict(**vars(found) | {"calibration": OneStepCalibration(**vars(found.calibration))})
+    with_plot = replace(found, calibration=OneStepCalibration(**vars(found.calibration)))
+    return Verdict(**vars(with_plot))
 
 
 def audit(

@@ -33,7 +33,7 @@ def test_predictions_repeat_with_their_seed():
     fit = example_fit("sir")
     assert fit.predict(20).equals(fit.predict(20))
     assert not fit.predict(20).equals(fit.predict(20, seed=2))
-    with pytest.raises(lp.LawpalError, match="draws"):
+    with pytest.raises(lp.LawpalError, match="samples"):
         fit.predict(0)
 
 
