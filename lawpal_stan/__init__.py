@@ -20,11 +20,12 @@ from lawpal_stan.errors import DataError, EngineError, LawpalError, LawpalWarnin
 
 if TYPE_CHECKING:
     from lawpal_stan._base.environment import stan_include_path
-    from lawpal_stan._base.progress import progress
+    from lawpal_stan._base.progress import Advance, progress
     from lawpal_stan._data import Vintages, read_counts, read_covariates, read_vintages
-    from lawpal_stan._doctor import doctor
+    from lawpal_stan._doctor import Checkup, doctor
     from lawpal_stan._fit import Fit
     from lawpal_stan._inference.maximum import Maximum
+    from lawpal_stan._inference.profiles import Profile
     from lawpal_stan._model import Model, load
     from lawpal_stan._posterior.checks.finding import Finding
     from lawpal_stan._posterior.diagnosis import Diagnosis
@@ -40,9 +41,11 @@ if TYPE_CHECKING:
 # Each public name is imported from its module on first use, so that the command line starts quickly. A new one is
 # listed three times: above for type checkers, here, and in `__all__`.
 _HOMES = {
+    "Advance": "_base.progress",
     "Audit": "_views.results",
     "Backtest": "_studies.backtest.scorecard",
     "Calibration": "_studies.calibration.coverage",
+    "Checkup": "_doctor",
     "Diagnosis": "_posterior.diagnosis",
     "Finding": "_posterior.checks.finding",
     "Fit": "_fit",
@@ -50,6 +53,7 @@ _HOMES = {
     "Model": "_model",
     "OneStepCalibration": "_views.results",
     "PriorSensitivity": "_views.results",
+    "Profile": "_inference.profiles",
     "Verdict": "_views.results",
     "Vintages": "_data",
     "backtest": "_studies.backtest.backtest",
@@ -68,9 +72,11 @@ _HOMES = {
 _MODULES = ("datasets", "forecasts", "models", "output", "plots")
 
 __all__ = [
+    "Advance",
     "Audit",
     "Backtest",
     "Calibration",
+    "Checkup",
     "DataError",
     "Diagnosis",
     "EngineError",
@@ -83,6 +89,7 @@ __all__ = [
     "ModelError",
     "OneStepCalibration",
     "PriorSensitivity",
+    "Profile",
     "Verdict",
     "Vintages",
     "backtest",

@@ -41,13 +41,20 @@ class _Finding:
 
 
 class Checkup:
-    """The result of `doctor()`. Print it; `ok` is false if something needs repair."""
+    """What `doctor` found. It prints as a line each for the versions, the engines, the cache and the cores.
+
+    Example:
+        >>> checkup = lp.doctor()  # doctest: +SKIP
+        >>> if not checkup.ok:  # doctest: +SKIP
+        ...     print(checkup)
+    """
 
     def __init__(self, findings: list[_Finding]) -> None:
         self._findings = findings
 
     @property
     def ok(self) -> bool:
+        """Whether nothing needs repair."""
         return all(finding.status != "broken" for finding in self._findings)
 
     def __repr__(self) -> str:

@@ -1,6 +1,8 @@
 """Every public function and class says what it takes and gives, with an example that runs."""
 
+import ast
 import doctest
+import functools
 import inspect
 import re
 import sys
@@ -58,6 +60,60 @@ def test_an_incomplete_docstring_is_caught():
         """
 
     assert lacks(double) == ["Example", "exact", "gone", "Returns"]
+
+
+@functools.cache
+def package_classes():
+    """The names of all the classes that the package defines."""
+    sources = (path.read_text(encoding="utf-8") for path in Path(lp.__file__).parent.rglob("*.py"))
+    return {name for source in sources for name in re.findall(r"^class (\w+)", source, re.M)}
+
+
+def returned_classes(thing):
+    """The package's classes in a function's return annotation, or in those of a class's fields and properties.
+
+    Annotations are read as text, since many name a class that is imported only for type checkers.
+    """
+    annotations = member_annotations(thing) if inspect.isclass(thing) else [return_annotation(thing)]
+    texts = [each if isinstance(each, str) else inspect.formatannotation(each) for each in annotations]
+    # An evaluated annotation has its module in front, which tells a class of ours from another of the same name.
+    dotted = (name for text in texts for name in re.findall(r"[\w.]+", text))
+    ours = {name.rpartition(".")[2] for name in dotted if "." not in name or name.startswith("lawpal_stan.")}
+    return ours & package_classes()
+
+
+def member_annotations(cls):
+    """The type of each public field, and the return type of each public method and property."""
+    by_name = {}
+    for base in reversed(cls.__mro__):  # so that a subclass overrides its bases
+        for name, member in vars(base).items():
+            function = getattr(member, "fget", None) or getattr(member, "func", member)  # a property, cached or not
+            by_name[name] = return_annotation(function)
+        by_name |= inspect.get_annotations(base)
+    return [annotation for name, annotation in by_name.items() if not name.startswith("_")]
+
+
+def return_annotation(function):
+    return getattr(function, "__annotations__", {}).get("return")
+
+
+def test_every_returned_class_is_exported():
+    exported = {name for module in MODULES for name in module.__all__}
+    hidden = {name: returned_classes(thing) - exported for name, thing in PUBLIC.items()}
+    assert {name: classes for name, classes in hidden.items() if classes} == {}
+
+
+def test_returned_classes_are_found_wherever_they_are_annotated():
+    assert returned_classes(lp.load) == {"Fit", "Model"}
+    assert returned_classes(lp.progress) == {"Advance"}
+    assert returned_classes(lp.Maximum.profile) == {"Profile"}
+    assert {"Diagnosis", "Finding"} <= returned_classes(lp.Verdict)
+
+
+def test_the_lazy_imports_are_those_that_type_checkers_see():
+    tree = ast.parse(Path(lp.__file__).read_text(encoding="utf-8"))
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and "lawpal_stan" in node.module]
+    assert sorted(alias.name for node in imports for alias in node.names) == sorted(lp.__all__)
 
 
 def test_dir_shows_the_modules():
