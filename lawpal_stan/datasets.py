@@ -11,7 +11,7 @@ import pandas as pd
 
 from lawpal_stan._base.environment import bundled
 from lawpal_stan._data import check_counts
-from lawpal_stan._data.sources import Source, fetch
+from lawpal_stan._data.downloads import Source, fetch
 
 __all__ = ["boarding_school", "kikwit_ebola", "sars_hong_kong", "swiss_covid", "wales_flu"]
 

@@ -10,7 +10,7 @@ import pytest
 import rdata
 
 import lawpal_stan as lp
-from lawpal_stan._data.sources import Source, fetch
+from lawpal_stan._data.downloads import Source, fetch
 
 TABLE = b"date,onset,reporting\n1995-01-06,1,TRUE\n1995-01-07,0,FALSE\n"
 

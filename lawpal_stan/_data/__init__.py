@@ -9,9 +9,9 @@ A stage guesses only where one reading alone makes sense, and says so in `remark
 names the option that decides.
 """
 
-from lawpal_stan._data.check import check_counts
-from lawpal_stan._data.covariates import read_covariates
 from lawpal_stan._data.read import read_counts
+from lawpal_stan._data.series.check import check_counts
+from lawpal_stan._data.series.covariates import read_covariates
 from lawpal_stan._data.vintages import Vintages, read_vintages
 
 __all__ = ["Vintages", "check_counts", "read_counts", "read_covariates", "read_vintages"]

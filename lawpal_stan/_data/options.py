@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
-from lawpal_stan._data.cells import text
+from lawpal_stan._data.advice import option
+from lawpal_stan._data.cells.text import text
 from lawpal_stan._data.remarks import quoted
-from lawpal_stan.errors import DataError, option, suggest
+from lawpal_stan.errors import DataError, suggest
 
 _CHOICES = {
     "absent": ("missing", "zero"),

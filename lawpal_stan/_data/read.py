@@ -6,11 +6,11 @@ from typing import IO, Any, Literal
 
 import pandas as pd
 
-from lawpal_stan._data import pipeline
-from lawpal_stan._data.counts import Counts
 from lawpal_stan._data.options import Bound, Options
 from lawpal_stan._data.remarks import Remarks
-from lawpal_stan._data.selection import Choose, naming_the_file, select
+from lawpal_stan._data.rows.selection import Choose, naming_the_file, select
+from lawpal_stan._data.series import pipeline
+from lawpal_stan._data.series.counts import Counts
 
 
 def read_counts(

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._data import pipeline
-from lawpal_stan._data.as_of import last_day
-from lawpal_stan._data.counts import Counts
+from lawpal_stan._data.advice import option
 from lawpal_stan._data.options import Bound, Options
 from lawpal_stan._data.remarks import Remarks
-from lawpal_stan._data.selection import Choose, naming_the_file, select
-from lawpal_stan.errors import DataError, option
+from lawpal_stan._data.rows.as_of import last_day
+from lawpal_stan._data.rows.selection import Choose, naming_the_file, select
+from lawpal_stan._data.series import pipeline
+from lawpal_stan._data.series.counts import Counts
+from lawpal_stan.errors import DataError
 
 #: From a number of days, the vintages of so many days up to one date, each with its day since 1970.
 History = Callable[[int], list[tuple[int, Counts]]]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._base.arrays import Floats, Ints
-from lawpal_stan._data.counts import Counts
 from lawpal_stan._data.remarks import names
+from lawpal_stan._data.series.counts import Counts
 from lawpal_stan._description.parts import Description, Stream
 from lawpal_stan._problem.frames import Given
 from lawpal_stan._problem.gaps import suspected_sums

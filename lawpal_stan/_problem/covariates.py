@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._base.arrays import Floats
-from lawpal_stan._data.covariates import Covariates
 from lawpal_stan._data.remarks import names
+from lawpal_stan._data.series.covariates import Covariates
 from lawpal_stan._description.parts import Covariate, Description
 from lawpal_stan._problem.columns import ORDINAL_OF_1970, Column, day_number, of_strata, period_label
 from lawpal_stan._problem.frames import Given, checked_tables, side_columns

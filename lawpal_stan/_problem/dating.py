@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._data.cells import names_only_time, time_words
-from lawpal_stan._data.date_forms import is_date
+from lawpal_stan._data.cells.date_forms import is_date
+from lawpal_stan._data.cells.text import names_only_time, time_words
 from lawpal_stan.errors import LawpalWarning, option
 
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lawpal_stan._data.counts import Counts
 from lawpal_stan._data.options import EVERY_COLUMN, Options
 from lawpal_stan._data.read import counts_from
+from lawpal_stan._data.series.counts import Counts
 from lawpal_stan._data.vintages import History, Vintages
 from lawpal_stan._description.parts import Description, Stream
 from lawpal_stan._problem.alignment import observe

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._data.cells import text
-from lawpal_stan._data.check import checked_counts, refuse_impossible
-from lawpal_stan._data.counts import Counts
-from lawpal_stan._data.covariates import Covariates, covariates_from
-from lawpal_stan._data.date_forms import is_date
-from lawpal_stan._data.frames import as_frame, has_row_numbers
+from lawpal_stan._data.cells.date_forms import is_date
+from lawpal_stan._data.cells.text import text
 from lawpal_stan._data.options import EVERY_COLUMN, Options
+from lawpal_stan._data.series.check import checked_counts, refuse_impossible
+from lawpal_stan._data.series.counts import Counts
+from lawpal_stan._data.series.covariates import Covariates, covariates_from
+from lawpal_stan._data.tables.objects import as_frame, has_row_numbers
 from lawpal_stan._description.parts import Description, Stream
 from lawpal_stan._problem.dating import has_left_over_index, indexed_by_time, tells_time, warn_of_week_ends
 from lawpal_stan.errors import DataError

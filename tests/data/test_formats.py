@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 import lawpal_stan as lp
-from lawpal_stan._data import content
+from lawpal_stan._data.tables import content
 from tests.data.helpers import daily, days, values
 
 PLAIN = daily(0, 12, 7)

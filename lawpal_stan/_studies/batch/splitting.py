@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._data.cells import text
-from lawpal_stan._data.counts import Counts
-from lawpal_stan._data.groups import Groups
+from lawpal_stan._data.cells.text import text
 from lawpal_stan._data.options import Options
 from lawpal_stan._data.remarks import listed, quoted
+from lawpal_stan._data.series.counts import Counts
+from lawpal_stan._data.series.groups import Groups
 from lawpal_stan._description.parts import Description
 from lawpal_stan._model import Model
 from lawpal_stan._problem.files import by_stratum, expecting, with_columns_of

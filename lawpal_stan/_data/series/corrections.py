@@ -1,0 +1,111 @@
+"""Running totals, and the negative counts by which agencies correct earlier ones."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from lawpal_stan._data.advice import option
+from lawpal_stan._data.remarks import Remarks, counted, names, quoted
+from lawpal_stan._data.series.counts import Counts
+from lawpal_stan.errors import DataError
+
+
+def negative_choices() -> str:
+    return (
+        f"treat them as missing with {option('negatives', 'missing')}, or take them back from the days before, which "
+        f"keeps the total, with {option('negatives', 'take-back')}"
+    )
+
+
+def differenced(totals: Counts, *, by_region: bool) -> Counts:
+    """The increases of running totals. The first total is its own increase, and one after a gap spans the gap."""
+    if not totals.events().names:
+        raise DataError(f"Only counts of events can be running totals. Leave out {option('cumulative', True)}.")
+    return totals.with_events(lambda events: _increases(events, by_region))
+
+
+def _increases(totals: Counts, by_region: bool) -> Counts:
+    values, spans = totals.values.copy(), totals.spans.copy()
+    for column, series in enumerate(totals.values.T):
+        rows = np.flatnonzero(~np.isnan(series))
+        values[rows[1:], column] = np.diff(series[rows])
+        spans[rows[1:], column] = np.diff(rows)
+    _refuse_ups_and_downs(totals, values, by_region)
+    return replace(totals, values=values, spans=spans)
+
+
+def _refuse_ups_and_downs(totals: Counts, increases: np.ndarray, by_region: bool) -> None:
+    """Corrections are rare or small. Falls that are both common and large show counts of single periods."""
+    # Regions are judged together, since a small one may have as many corrections as cases.
+    every = list(range(len(totals.names)))
+    for chosen in [every] if by_region else ([at] for at in every):
+        changes = increases[:, chosen]
+        falls, rises = -changes[changes < 0], changes[changes > 0]
+        if len(falls) >= max(2, len(rises) / 3) and falls.sum() >= rises.sum() / 4:
+            raise DataError(
+                f"The values of {names([totals.names[at] for at in chosen], 3)} fall {len(falls):,} times, so they "
+                f"are not running totals. Leave out {option('cumulative', True)}: as they stand, they add up to "
+                f"{np.nansum(totals.values[:, chosen]):,.0f}.",
+                code="not_cumulative",
+            )
+
+
+def warn_of_backlog(increases: Counts, start: int | None, remarks: Remarks) -> None:
+    """A first total far above the increases after it holds the cases of earlier days."""
+    increases = increases.events()
+    backlog = np.zeros(increases.values.shape, bool)
+    for column, series in enumerate(increases.values.T):
+        rows = np.flatnonzero(~np.isnan(series))[:8]
+        if len(rows) > 2 and series[rows[0]] > max(20, 5 * series[rows[1:]].max()):
+            backlog[rows[0], column] = start is None or start <= increases.times[rows[0]]
+    if backlog.any():
+        remarks.warn(
+            f"The first total is taken as one period's count, but seems to hold earlier cases: "
+            f"{increases.places(backlog)}. To leave it out, begin one period later with {option('start')}."
+        )
+
+
+def warn_if_cumulative(counts: Counts, remarks: Remarks, fewest: int = 6) -> None:
+    """Counts go up and down. A series of at least `fewest` values that all but never falls is suspect."""
+    suspects = []
+    for name, series in zip(counts.names, counts.values.T, strict=True):
+        changes = np.diff(series[~np.isnan(series)])
+        rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
+        named_so = re.search(r"[ck]umul|(^|[\W_])cum", name, re.IGNORECASE)
+        if falls <= rises / 20 and ((rises >= 4 and len(changes) + 1 >= fewest) or (named_so and rises)):
+            suspects.append(name)
+    if suspects:
+        remarks.warn(
+            f"The counts in {names(suspects, 3)} hardly ever fall, so they look cumulative. "
+            f"If they are running totals, read them with {option('cumulative', True)}."
+        )
+
+
+def settle_negatives(counts: Counts, choice: str, remarks: Remarks) -> Counts:
+    negative = counts.values < 0
+    if not negative.any():
+        return counts
+    found = f"{counted(negative.sum(), 'negative count')}: {counts.places(negative)}"
+    if choice == "keep":
+        remarks.warn(f"{found}. Before fitting, {negative_choices()}.")
+        return counts
+    if choice == "missing":
+        remarks.warn(f"Taken as missing, {found}.")
+        return counts.without(negative)
+    remarks.warn(f"Taken back from the days before, {found}.")
+    return _taken_back(counts)
+
+
+def _taken_back(counts: Counts) -> Counts:
+    """Take each correction from the latest counts before it, as if no running total had exceeded a later one."""
+    totals = np.nancumsum(counts.values, axis=0)
+    if (totals < 0).any():
+        row, column = np.argwhere(totals < 0)[0]
+        raise DataError(
+            f"The correction of {counts.labels(row)[0]} in {quoted(counts.names[column])} is larger than all the "
+            f"counts before it, so it cannot be taken back. Use {option('negatives', 'missing')}."
+        )
+    lowest_later = np.minimum.accumulate(totals[::-1])[::-1]
+    values = np.diff(lowest_later, axis=0, prepend=0)
+    return replace(counts, values=np.where(np.isnan(counts.values), np.nan, values))

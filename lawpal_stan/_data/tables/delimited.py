@@ -1,0 +1,133 @@
+"""Rows of a text file, whatever separates its cells."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Self
+
+from lawpal_stan._data.cells.date_forms import is_date
+from lawpal_stan._data.remarks import Remarks, quoted
+from lawpal_stan._data.tables.layout import HEAD_ROWS, FileLayout, Row, cell_at, find_layout, is_datum
+from lawpal_stan.errors import DataError
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+_DELIMITERS = ("\t", ";", "|", ",")
+_SPACES, _NONE = " ", "\x1f"
+_END = "\0"  # follows the last line, where a quote that was never closed will swallow it
+_SAMPLE_BYTES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Delimited:
+    content: bytes  # in UTF-8
+    delimiter: str
+
+    @classmethod
+    def detect(cls, content: bytes) -> Self:
+        """Choose the delimiter that sets free the most dates and numbers."""
+        lines = content[:_SAMPLE_BYTES].decode(errors="ignore").splitlines()[:HEAD_ROWS]
+        if _is_column_of_numbers(lines):
+            return cls(content, _NONE)
+        if _is_quoted_whole(lines):
+            return cls.detect(re.sub(rb'(?m)^"(.*)"(?=\r?$)', lambda line: line[1].replace(b'""', b'"'), content))
+        found = {delimiter: _data_found(lines, delimiter) for delimiter in (*_DELIMITERS, _SPACES)}
+        best = max(_DELIMITERS, key=lambda delimiter: sum(found[delimiter]))
+        # Spaces also occur inside dates and numbers, so they separate cells only when nothing else will do.
+        fallbacks = {_NONE: sum(map(is_datum, lines)), _SPACES: len(found[_SPACES])}
+        if fallbacks[_NONE] < len(found[_SPACES]) or _has_header_of_several(lines):
+            del fallbacks[_NONE]
+        fallback = max(fallbacks, key=fallbacks.__getitem__)
+        return cls(content, best if len(found[best]) > fallbacks[fallback] / 2 else fallback)
+
+    def rows(self) -> Iterator[Row]:
+        lines = io.TextIOWrapper(io.BytesIO(self.content), encoding="utf-8", newline="")
+        reader = _split(chain(lines, [f'"{_END}"']), self.delimiter)
+        number = 1
+        try:
+            previous = next(reader)
+            line = reader.line_num
+            for row in reader:
+                yield previous
+                previous = row
+                number += 1
+                if reader.line_num != line + 1:
+                    self._refuse_swallowed_rows(row, number)
+                line = reader.line_num
+        except csv.Error as error:
+            raise DataError(f"A cell near row {number} never ends. Look for a quote that is not closed.") from error
+        if previous != [_END]:
+            raise DataError(f"A quote in row {number} is never closed: the file is cut off, or the quote is a stray.")
+
+    def _refuse_swallowed_rows(self, row: Row, number: int) -> None:
+        """A note may run over several lines, but a stray quote runs on to the next one, over whole rows of data."""
+        for line in (line for cell in row if _END not in cell for line in cell.splitlines()[1:]):
+            cells = line.split(self.delimiter)
+            if len(cells) >= max(2, len(row)) and any(map(is_date, cells)) and self.delimiter != _SPACES:
+                raise DataError(f"A quote in row {number} is not closed, and takes in the row {quoted(line)}.")
+
+    def layout(self, wanted: list[str]) -> FileLayout:
+        head = list(islice(self.rows(), HEAD_ROWS))
+        # R leaves the column of row names out of the header. In plain CSV that shape is a stray comma instead.
+        like_r = self.delimiter != "," or self.content.startswith(b'"')
+        return find_layout(head, wanted, row_names_possible=like_r and not _ends_in_delimiter(head))
+
+    def check_ending(self, layout: FileLayout, remarks: Remarks) -> None:
+        """A download that stopped early leaves a last line with no line end, and too few cells or digits."""
+        if self.content.endswith((b"\n", b"\r")):
+            return
+        lines = self.content[-_SAMPLE_BYTES:].decode(errors="ignore").splitlines()[-4:]
+        *before, last = (next(_split(iter([line]), self.delimiter), []) for line in lines)
+        before = [row for row in before if is_datum(cell_at(row, layout.key))]
+        if not before or not last:
+            return
+        like_data = is_datum(cell_at(last, layout.key)) or last[0][:-2] == before[-1][0][: len(last[0][:-2])]
+        if like_data and len(last) < min(len(layout.names), *map(len, before)):
+            raise DataError(f"The file is cut off in its last row, {quoted(lines[-1])}. Download it again.")
+        if like_data and all(re.fullmatch(rf"\d{{{len(last[-1]) + 1},}}", row[-1]) for row in before):
+            remarks.warn(f"The last row, {quoted(lines[-1])}, has no line end and may be cut off.")
+
+
+def _split(lines: Iterator[str], delimiter: str) -> "Reader":
+    if delimiter == _SPACES:
+        return csv.reader(map(_without_false_spaces, lines), delimiter=_SPACES, skipinitialspace=True)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _without_false_spaces(line: str) -> str:
+    """Spaces that separate nothing: after the `#` of numpy's header, and within R's timestamps."""
+    line = re.sub(r"^# +(?=[^\W\d])", "", line.strip())
+    return re.sub(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:\d\d:\d\d)", "T", line).replace('\\"', '""')
+
+
+def _data_found(lines: list[str], delimiter: str) -> list[int]:
+    """For each line that splits into cells with some data, how many of them are data, up to three."""
+    rows = (next(_split(iter([line[:2000]]), delimiter), []) for line in lines)
+    found = (len(list(islice(filter(is_datum, row), 3))) for row in rows if len(row) > 1)
+    return [number for number in found if number]
+
+
+def _is_column_of_numbers(lines: list[str]) -> bool:
+    """Under a header with no comma, `1,234` and `12,0` are single numbers."""
+    header, *body = [line for line in lines if line.strip()] or [""]
+    numbers = [line for line in body if re.fullmatch(r"-?\d+|-?\d{1,3}(,\d{3})+|-?\d+,0+", line.strip())]
+    return not re.search(r"[\d,;|\t]", header) and len(numbers) > 0.8 * len(body)
+
+
+def _is_quoted_whole(lines: list[str]) -> bool:
+    """A spreadsheet that expected another delimiter keeps each line in one cell, and saves it in quotes."""
+    filled = [line for line in lines[:20] if line.strip()]
+    return len(filled) > 1 and all(re.fullmatch(r'"([^"]|"")*"', line) and re.search("[,;]", line) for line in filled)
+
+
+def _has_header_of_several(lines: list[str]) -> bool:
+    """`1 216` is one number under the header `cases`, and two under `day cases`."""
+    return len(lines) > 1 and len(lines[0].split()) == len(lines[1].split()) > 1 and not is_datum(lines[0])
+
+
+def _ends_in_delimiter(head: list[Row]) -> bool:
+    return all(row[-1:] == [""] for row in head if len(row) == max(map(len, head)))

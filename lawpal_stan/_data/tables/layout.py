@@ -1,0 +1,172 @@
+"""Where the table is, among titles and notes.
+
+The body is found first, by the column that holds the most dates or numbers. The header is then the row above it that
+looks most like one.
+"""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from lawpal_stan._data.advice import option
+from lawpal_stan._data.cells.coded_dates import number_meaning
+from lawpal_stan._data.cells.date_forms import form_of, is_date
+from lawpal_stan._data.cells.text import MISSING_MARKS, folded, is_number, is_suppressed, text, time_words
+from lawpal_stan.errors import DataError
+
+Row = list[Any]
+
+HEAD_ROWS = 200
+MOST_COLUMNS = 20_000
+ROW_NAMES = "row names"
+_COLUMNS_EXAMINED = 60
+
+
+@dataclass(frozen=True)
+class FileLayout:
+    names: list[str]
+    body_start: int  # the rows to skip
+    key: int  # a column in which rows of data have a date or a number, and notes do not
+    row_length: int  # of the shortest row of data
+
+
+def is_datum(cell: Any) -> bool:
+    return is_number(cell) or form_of(cell) is not None
+
+
+def find_layout(head: list[Row], wanted: list[str], *, row_names_possible: bool = False) -> FileLayout:
+    """`head` is the first rows of a file, and `wanted` the columns that the user has named."""
+    if max(map(len, head), default=0) > MOST_COLUMNS:
+        raise DataError(f"A row has more than {MOST_COLUMNS:,} cells, the limit. Check the file's line ends.")
+    filled = list(map(_filled, head))
+    rows = {position: row for position, row in enumerate(head) if filled[position]}
+    if not rows:
+        raise DataError("The file is empty.")
+    # Above the dates of a wide table there may be a row of years or of week numbers.
+    tops = [position for position in rows if filled[position] > max(filled) / 2][:3]
+    for top in tops:
+        dates = date_columns(rows[top])
+        plain = top == tops[0] or sum(map(is_date, rows[top])) > 2
+        if dates and plain and _heads_numbers(dates, [rows[at] for at in rows if at > top]):
+            over = rows.get(top - 1, []) if len(rows.get(top - 1, [])) > dates[0] else []
+            corner = _with_merged_cells(rows[top][: dates[0]], over)
+            return FileLayout(_names(corner + rows[top][dates[0] :], len(rows[top])), top + 1, dates[0], len(rows[top]))
+
+    key, data_columns = _data_columns(list(rows.values()))
+    data = [at for at, row in rows.items() if is_datum(cell_at(row, key))]
+    first = _first_of_body(rows, data, data_columns)
+    length = min(len(rows[at]) for at in data if at >= first)
+    above = {at: row for at, row in rows.items() if at < first}
+    if row_names_possible and above and _lacks_row_names(above[max(above)], rows[first], length):
+        above[max(above)] = [ROW_NAMES, *above[max(above)]]
+    headers = [at for at, row in above.items() if _may_be_header(row, key, data_columns)]
+    if not headers:
+        return FileLayout(_names([], max(len(rows[at]) for at in data)), data[0], key, length)
+    labels = {at: _with_merged_cells(above[at], above.get(at - 1, [])) for at in headers}
+    names = {at: _with_subheadings(labels[at], above.get(at + 1, []), data_columns) for at in headers}
+    asked_for = {at: len(set(map(folded, wanted)) & set(map(folded, names[at] + labels[at]))) for at in headers}
+    best = max(headers, key=lambda at: (asked_for[at], *_header_merits(labels[at], data_columns), at))
+    header = next(at for at in headers if above[at] == above[best])
+    return FileLayout(names[header], header + 1, key, length)
+
+
+def date_columns(header: Row) -> list[int]:
+    """The positions of the dates in the header of a wide table, and none for any other header."""
+    if len(dates := [position for position, cell in enumerate(header) if is_date(cell)]) >= 2:
+        return dates
+    forms = {position: form for position, cell in enumerate(header) if (form := form_of(cell))}
+    numbers = [form.parts[0] for form in forms.values()]
+    steps = [later - earlier for earlier, later in pairwise(numbers)]
+    in_step = len(numbers) >= 3 and max(steps.count(1), steps.count(7)) > len(steps) / 2
+    labelled = not any(is_number(header[position]) for position in forms)
+    return list(forms) if in_step and (labelled or number_meaning(numbers)) else []
+
+
+def cell_at(row: Row, position: int) -> Any:
+    return row[position] if position < len(row) else ""
+
+
+def _filled(row: Row) -> int:
+    return sum(bool(text(cell)) for cell in row)
+
+
+def _heads_numbers(dates: list[int], below: list[Row]) -> bool:
+    """Whether dates in a row head a wide table, and are not part of a title or of a long table with no header."""
+    cells = [cell_at(row, position) for row in below[:20] for position in dates[:_COLUMNS_EXAMINED]]
+    has_header = any(time_words(text(cell)) for row in below[:5] for cell in row[:1]) and len(dates) < 3
+    return any(map(is_number, cells)) and not any(map(is_date, cells)) and not has_header
+
+
+def _data_columns(rows: list[Row]) -> tuple[int, list[int]]:
+    """The key column, and every column that holds dates or numbers."""
+    columns = [[cell_at(row, at) for row in rows] for at in range(min(max(map(len, rows)), _COLUMNS_EXAMINED))]
+    dates = [sum(map(is_date, column)) for column in columns]
+    data = [sum(map(is_datum, column)) for column in columns]
+    if not any(data):
+        raise DataError(
+            "There are no counts: no row holds a date or a number. "
+            f"If the file should have some, check its separators and its {option('encoding')}."
+        )
+    tally = dates if max(dates) > max(data) / 2 else data
+    # The first that is nearly the fullest, since a header such as "0,1,2" adds one to the tally of its columns.
+    key = next(at for at, found in enumerate(tally) if found and found + 1 >= 0.75 * max(tally))
+    body = [row for row in rows if is_datum(cell_at(row, key))]
+    return key, [at for at in range(len(columns)) if sum(is_datum(cell_at(row, at)) for row in body) > len(body) / 4]
+
+
+def _first_of_body(rows: dict[int, Row], data: list[int], data_columns: list[int]) -> int:
+    """One date may be part of a title. Two in succession are data, and so is a row just like the last."""
+
+    def shape(at: int) -> list[tuple[bool, bool]]:
+        return [(is_date(cell), is_number(cell)) for cell in (cell_at(rows[at], column) for column in data_columns)]
+
+    following, usual = dict(pairwise(rows)), shape(data[-1])
+    telling = sum(map(any, usual)) > 1
+    return next((at for at in data if following.get(at) in data or (telling and shape(at) == usual)), data[-1])
+
+
+def _lacks_row_names(header: Row, row: Row, length: int) -> bool:
+    lines_up = is_date(row[0]) and time_words(text(header[0]))
+    return len(header) == length - 1 and not lines_up
+
+
+def _with_merged_cells(header: Row, over: Row) -> Row:
+    """In a header of two rows, a name that spans both is stored in the upper one."""
+    if _filled(over) < 2:
+        return header
+    return [cell if text(cell) else cell_at(over, position) for position, cell in enumerate(header)]
+
+
+def _with_subheadings(header: Row, below: Row, data_columns: list[int]) -> list[str]:
+    """A name merged over `total` and `new` is stored above the first of them, but belongs to both."""
+    names = _names(header, len(header))
+    for at in data_columns:
+        start = max((left for left in range(at + 1) if text(cell_at(header, left))), default=at)
+        if start < at < len(names) and all(text(cell_at(below, part)) for part in range(start, at + 1)):
+            for part in (start, at):
+                names[part] = f"{text(header[start])} {text(below[part])}"
+    return names
+
+
+def _may_be_header(row: Row, key: int, data_columns: list[int]) -> bool:
+    others = [at for at in data_columns if at != key]
+    if not others and is_suppressed(folded(cell_at(row, key))):  # beside other names, "<5" would be an age group
+        return False
+    others = others or [key]
+    named = any(folded(cell_at(row, at)) not in MISSING_MARKS - {"x"} for at in others)
+    return named and not is_datum(cell_at(row, key))
+
+
+def _header_merits(row: Row, data_columns: list[int]) -> tuple[int, ...]:
+    labels = [folded(cell) for cell in row]
+    over_data = [label for at in data_columns if (label := cell_at(labels, at))]
+    return (
+        not all(label.startswith("#") for label in over_data),  # the tags under a humanitarian data set's header
+        sum(not is_datum(label) and label not in MISSING_MARKS - {"x"} for label in over_data),
+        any(time_words(text(cell)) for cell in row),
+    )
+
+
+def _names(header: Row, width: int) -> list[str]:
+    return [re.sub(r"\s+", " ", text(cell_at(header, at))) or f"column {at + 1}" for at in range(width)]
