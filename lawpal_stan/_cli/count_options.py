@@ -1,11 +1,14 @@
 """The options of `lp.read_counts` as flags, for every command that takes a file of counts.
 
-@with_count_options
-def fit(model: str, data: CountFile, reading: CountOptions, seed: int = 1) -> None:
-    counts = lp.read_counts(data, **reading)
+A command declares one parameter, `reading`, and gets in it the keywords for the flags that were given:
+
+    @with_count_options
+    def read(data: CountFile, reading: CountOptions) -> None:
+        counts = lp.read_counts(data, **reading)
 """
 
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -25,8 +28,10 @@ _FLAGS = (
     flag("real", _MANY, "COLUMN", "A column that holds a signal, such as a concentration, and not counts."),
     flag("as_of", _ONE, "DATE", "Read the counts as they were known on this day.  [default: the latest]"),
     flag("as_of_column", _ONE, "COLUMN", "The column of publication dates.  [default: as_of]"),
+    flag("as_of_rows", _ONE, "snapshots|changes|new", "What each publication holds, where the values do not show it."),
     flag("cumulative", bool, None, "The counts are running totals: take their differences."),
     flag("sum_rows", bool, None, "Add up the rows that share a date."),
+    flag("mean_rows", bool, None, "Take the mean of a signal over the rows that share a date."),
     flag("line_list", bool, None, "Each row is one case: count the rows of each date."),
     flag("sheet", _ONE, "NAME", "The sheet of a workbook, by name or by number from 1."),
     flag("start", _ONE, "DATE", "The first date to keep, as 2020-03-01."),
@@ -49,9 +54,14 @@ _FLAGS = (
 
 COVARIATE_FILE = "A table of covariates, by day, week, month or year; or NAME=FILE for one of them. Repeatable."
 COVARIATES_FIRST_DATE = "The first row of covariates that have no dates: a day, a month, or a year such as 1944."
+COVARIATES_OPTION = (
+    "How to read the files of --covariates: any flag for reading counts, without its dashes, as in cumulative or "
+    "dates-mark=first. Put FILE: in front for one file alone. Repeatable."
+)
 _SIDE = (
     flag("covariate_files", _MANY, "[NAME=]FILE", COVARIATE_FILE, "--covariates"),
     flag("covariates_first_date", _ONE, "DATE", COVARIATES_FIRST_DATE),
+    flag("covariates_option", _MANY, "[FILE:]NAME[=VALUE]", COVARIATES_OPTION),
 )
 SIDE_FLAGS = tuple(each.name for each in _SIDE)
 
@@ -67,6 +77,28 @@ def with_count_options(command: Command) -> Command:
 def with_data_options(command: Command) -> Command:
     """As `with_count_options`, with the flags for files of covariates, for a command that calls `read_for`."""
     return with_flags(command, "reading", (*_FLAGS, *_SIDE), _as_keywords)
+
+
+def side_options(settings: Sequence[str]) -> CountOptions:
+    """Return the reader's keywords for settings of `--covariates-option`, such as `dates-mark=last`."""
+    kinds = {each.name: get_args(each.annotation)[0] for each in _FLAGS if each.name != "covariates"}
+    given: dict[str, Any] = {}
+    for setting in settings:
+        written, has_value, value = setting.partition("=")
+        name = written.strip().removeprefix("--").replace("-", "_")
+        if name not in kinds:
+            hint = lp.errors.suggest(written, [each.replace("_", "-") for each in kinds], most_listed=40)
+            raise lp.DataError(f'--covariates-option: unknown option "{written}"{hint}')
+        if (kinds[name] is bool) == bool(has_value):
+            form = f"no value. Write just {written}" if has_value else f"a value, as in {written}=VALUE"
+            raise lp.DataError(f"--covariates-option: {written} takes {form}.")
+        if kinds[name] == _MANY:
+            given.setdefault(name, []).append(value)
+        elif kinds[name] is bool:
+            given[name] = True
+        else:
+            given[name] = int(value) if name == "period_days" and value.isdecimal() else value
+    return _as_keywords(given)
 
 
 def _as_keywords(given: dict[str, Any]) -> CountOptions:

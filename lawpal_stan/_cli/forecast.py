@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import lawpal_stan as lp
-from lawpal_stan._cli.side_files import check_figure_path, check_spares, read_covariates
+from lawpal_stan._cli.count_options import COVARIATES_OPTION
+from lawpal_stan._cli.side_files import check_figure_path, check_spares, covariate_table
 from lawpal_stan.output import save_figure, say, write_csv
 
 if TYPE_CHECKING:
@@ -58,7 +59,8 @@ def forecast(
     ] = None,
     start: Annotated[str | None, _option("DATE", "The first day of the changes.  [default: after the data]")] = None,
     end: Annotated[str | None, _option("DATE", "The last day of the changes.  [default: they never end]")] = None,
-    covariates: Annotated[Path | None, _option("FILE", "A CSV file of the covariates' later values.")] = None,
+    covariates: Annotated[Path | None, _option("FILE", "A table of the covariates' later values.")] = None,
+    covariates_option: Annotated[list[str] | None, typer.Option(metavar="NAME[=VALUE]", help=COVARIATES_OPTION)] = None,
     samples: Annotated[int | None, _option("N", "How many paths to simulate.")] = None,
     seed: Annotated[int | None, _option("N", "The same seed gives the same paths.  [default: the fit's]")] = None,
     out: Annotated[Path | None, _option("FILE", "Write the CSV here instead of printing it.")] = None,
@@ -85,7 +87,7 @@ def forecast(
     options: dict[str, Any] = {
         "samples": samples,
         "seed": seed,
-        "covariates": covariates and read_covariates(covariates),
+        "covariates": covariate_table(covariates, covariates_option),
     }
     fitted = lp.load(fit)
     if change:

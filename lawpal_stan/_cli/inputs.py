@@ -61,12 +61,13 @@ def vintages_for(model: lp.Model, data: str, reading: CountOptions, strata_colum
 
 
 def _for_model(model: lp.Model, reading: CountOptions, strata_column: str | None) -> CountOptions:
+    """Return the keywords of `Model.read` for these flags."""
     if strata_column:
         if not model.strata:
             raise lp.DataError("--strata-column: the model has no strata. Pick one series with --where COLUMN=VALUE.")
         if "by" in reading:
             raise lp.DataError("--strata-column and --by do not go together. Leave one out.")
         reading = {**reading, "by": strata_column}
-    files, first_date = reading.get("covariate_files"), reading.get("covariates_first_date")
-    tables = covariate_tables(files, first_date, reading.get("by"))
+    files, settings = reading.get("covariate_files"), reading.get("covariates_option")
+    tables = covariate_tables(files, settings, first_date=reading.get("covariates_first_date"))
     return {name: value for name, value in reading.items() if name not in SIDE_FLAGS} | {"covariates_from": tables}

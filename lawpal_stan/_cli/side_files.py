@@ -5,41 +5,51 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import lawpal_stan as lp
-
-if TYPE_CHECKING:
-    import pandas as pd
+from lawpal_stan._cli.count_options import side_options
 
 
 def covariate_tables(
-    files: Sequence[str] | None, first_date: str | None, by: str | None = None
+    files: Sequence[str] | None, settings: Sequence[str] | None, **for_all: str | None
 ) -> dict[str, Any] | None:
-    """The tables of `--covariates`, under the name of their covariate, or of their file if they name their own."""
+    """Return the files of `--covariates`, each with its own options, in the form that a model takes them.
+
+    `settings` are the values of `--covariates-option`, and `for_all` holds options that other flags give to every file.
+    A file stands under the name of its covariate, or under its number if its columns name their own.
+    """
     if not files:
-        if first_date:
-            raise lp.LawpalError("--covariates-first-date dates the rows of a file. Add --covariates FILE.")
+        if settings or for_all.get("first_date"):
+            flag = "--covariates-option" if settings else "--covariates-first-date"
+            raise lp.LawpalError(f"{flag} says how to read a file of covariates. Add --covariates FILE.")
         return None
-    tables: dict[str, Any] = {}
+    paths: dict[str, str] = {}
     for text in files:
         name, equals, path = text.partition("=")
         if not equals or not name.isidentifier() or os.path.exists(text):  # noqa: PTH110 (a long name is no error)
-            name, path = f"file {len(tables) + 1}", text
-        if name in tables:
+            name, path = f"file {len(paths) + 1}", text
+        if name in paths:
             raise lp.LawpalError(f'--covariates: "{name}" is given twice. Give one file for it.')
-        tables[name] = read_covariates(path, first_date, by)
-    return tables
+        paths[name] = path
+
+    own: dict[str, list[str]] = {name: [] for name in paths}
+    shared = []
+    for setting in settings or ():
+        labels = [(name, label) for name, path in paths.items() for label in (name, path)]
+        prefixes = {name: f"{label}:" for name, label in labels if setting.startswith(f"{label}:")}
+        for name, prefix in prefixes.items():
+            own[name].append(setting.removeprefix(prefix))
+        if not prefixes:
+            shared.append(setting)
+    common = {name: value for name, value in for_all.items() if value is not None} | side_options(shared)
+    return {name: {"file": path} | common | side_options(own[name]) for name, path in paths.items()}
 
 
-def read_covariates(path: str | Path, first_date: str | None = None, by: str | None = None) -> pd.DataFrame:
-    """A file need not have the column of strata, since a covariate may be the same for all."""
-    try:
-        return lp.read_covariates(path, by=by, first_date=first_date)
-    except lp.DataError as error:
-        if by is None or (error.code, error.column) != ("no_column", by):
-            raise
-    return lp.read_covariates(path, first_date=first_date)
+def covariate_table(file: Path | None, settings: Sequence[str] | None) -> dict[str, Any] | None:
+    """As `covariate_tables`, for a command that takes a single file."""
+    tables = covariate_tables([str(file)] if file else None, settings)
+    return next(iter(tables.values())) if tables else None
 
 
 def check_figure_path(path: Path) -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import lawpal_stan as lp
-from lawpal_stan._cli.count_options import COVARIATE_FILE, COVARIATES_FIRST_DATE
+from lawpal_stan._cli.count_options import COVARIATE_FILE, COVARIATES_FIRST_DATE, COVARIATES_OPTION
 from lawpal_stan._cli.inputs import ModelName, Population, StrataColumn, load_model
 from lawpal_stan._cli.side_files import check_figure_path, covariate_tables
 from lawpal_stan.output import save_figure, say, write_csv
@@ -40,6 +40,9 @@ def simulate(
     period_days: Annotated[str | None, typer.Option(metavar="DAYS|month", help="The length of a period.")] = None,
     covariates: Annotated[list[str] | None, typer.Option(metavar="[NAME=]FILE", help=COVARIATE_FILE)] = None,
     covariates_first_date: Annotated[str | None, typer.Option(metavar="DATE", help=COVARIATES_FIRST_DATE)] = None,
+    covariates_option: Annotated[
+        list[str] | None, typer.Option(metavar="[FILE:]NAME[=VALUE]", help=COVARIATES_OPTION)
+    ] = None,
     strata_column: StrataColumn = None,
     hidden: Annotated[bool, typer.Option("--hidden", help="Add a column for each compartment.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the CSV here instead of printing it.")] = None,
@@ -53,7 +56,7 @@ def simulate(
     chosen = load_model(model, population)
     values = _values_in(params) | dict(_assignment(text) for text in param or ())
     used_seed = secrets.randbelow(2**31) if seed is None else seed
-    given = covariate_tables(covariates, covariates_first_date, strata_column)
+    given = covariate_tables(covariates, covariates_option, first_date=covariates_first_date, by=strata_column)
     days: Any = int(period_days) if period_days and period_days.removeprefix("-").isdecimal() else period_days
     spellings = {"samples": samples, "replicates": replicates}  # `Model.simulate` takes either, and refuses both.
     how_many = {name: number for name, number in spellings.items() if number is not None}

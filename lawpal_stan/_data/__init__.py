@@ -1,17 +1,52 @@
-"""From a file or a Python object to counts on a regular grid.
+"""The one door for data: any source becomes a table once, and a table becomes checked series once.
 
-    selection:  content ─▶ delimited, workbook, records ─▶ layout ─▶ table ─▶ time_columns, columns
-    pipeline:   row_times ─▶ as_of ─▶ tally ─▶ grid ─▶ closed_days ─▶ corrections
+    source ──▶ tables/ ──▶ CellTable ──▶ rows/ ──▶ series/ ──▶ Counts, Covariates
+                                   └───▶ labelled.py ──▶ the columns of a table of strata, and matrices
 
-The result is `Counts`, which holds the window of each count. Only users get it as pandas.
+    read.py, vintages.py   `read_counts`, `read_covariates` and `read_vintages`, which need no model
+    inputs.py              the same for a model, which says what it wants in a `Request`
+    options.py             the options, which are the same for every kind of table
+    cells/                 what a single cell may be
 
-A stage guesses only where one reading alone makes sense, and says so in `remarks`. Where two would do, it refuses, and
-names the option that decides.
+This package knows nothing of models, and no table leaves it. Other packages get only the names below.
+
+A stage guesses only where one reading alone makes sense, and says so in its `Remarks`. Where two would do, it refuses,
+and names the option that decides.
 """
 
-from lawpal_stan._data.read import read_counts
-from lawpal_stan._data.series.check import check_counts
-from lawpal_stan._data.series.covariates import read_covariates
+from lawpal_stan._data.inputs import Inputs, covariates_for, inputs_for, is_source
+from lawpal_stan._data.labelled import LabelledTable, read_matrix
+from lawpal_stan._data.options import Options, has_own_options
+from lawpal_stan._data.read import counts_from, read_counts, read_covariates
+from lawpal_stan._data.request import Request, WantedStream
+from lawpal_stan._data.series.check import FEWEST_TO_LOOK_CUMULATIVE, check_counts, refuse_impossible
+from lawpal_stan._data.series.corrections import looks_cumulative
+from lawpal_stan._data.series.counts import Counts
+from lawpal_stan._data.series.covariates import Covariates
+from lawpal_stan._data.series.groups import Groups
 from lawpal_stan._data.vintages import Vintages, read_vintages
 
-__all__ = ["Vintages", "check_counts", "read_counts", "read_covariates", "read_vintages"]
+__all__ = [
+    "FEWEST_TO_LOOK_CUMULATIVE",
+    "Counts",
+    "Covariates",
+    "Groups",
+    "Inputs",
+    "LabelledTable",
+    "Options",
+    "Request",
+    "Vintages",
+    "WantedStream",
+    "check_counts",
+    "counts_from",
+    "covariates_for",
+    "has_own_options",
+    "inputs_for",
+    "is_source",
+    "looks_cumulative",
+    "read_counts",
+    "read_covariates",
+    "read_matrix",
+    "read_vintages",
+    "refuse_impossible",
+]

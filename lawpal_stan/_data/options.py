@@ -1,15 +1,19 @@
-"""The options of `read_counts`, checked and put in one form."""
+"""The options of the reader, checked and put in one form. Every kind of table takes the same ones."""
 
 import datetime
 import numbers
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.text import text
 from lawpal_stan._data.remarks import quoted
 from lawpal_stan.errors import DataError, suggest
+
+EVERY_COLUMN = "*"
+#: A date, or the number of a period, as the user may give it.
+Bound = str | int | datetime.date | None
 
 _CHOICES = {
     "absent": ("missing", "zero"),
@@ -19,16 +23,17 @@ _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "weeks": ("iso", "mmwr"),
     "decimal": (".", ","),
+    "as_of_rows": ("snapshots", "changes", "new"),
 }
+_FLAGS = ("cumulative", "sum_rows", "mean_rows", "line_list", "irregular")
+_CONFLICTS = (("line_list", "count"), ("line_list", "cumulative"), ("line_list", "real"), ("irregular", "period_days"))
 _LONGEST_PERIOD_DAYS = 366
-EVERY_COLUMN = "*"
-
-Bound = str | int | datetime.date | None
+_INTERNAL = {"internal": True}
 
 
 @dataclass(frozen=True)
 class Options:
-    """`read_counts` documents each of these. None leaves the choice to the reader."""
+    """How to read one table. `read_counts` documents each option, and None leaves the choice to the reader."""
 
     count: list[str] = field(default_factory=list)
     date: list[str] = field(default_factory=list)
@@ -37,6 +42,7 @@ class Options:
     covariates: list[str] = field(default_factory=list)
     cumulative: bool = False
     sum_rows: bool = False
+    mean_rows: bool = False
     line_list: bool = False
     sheet: str | int | None = None
     start: Bound = None
@@ -53,29 +59,40 @@ class Options:
     encoding: str | None = None
     as_of: Bound = None
     as_of_column: str | None = None
+    as_of_rows: str | None = None
     real: list[str] = field(default_factory=list)
     blank: str = "missing"
     closed_on: list[str] = field(default_factory=list)
     first_date: Bound = None
-    # What a model or a batch knows of the table. Users do not set these.
-    sampled: list[str] = field(default_factory=list)  # columns of positives, which only some days have
-    expected: list[str] = field(default_factory=list)  # names that may be columns, and help to find the header
-    labels: list[str] = field(default_factory=list)  # columns that hold neither times nor counts
+
+    # Users do not set the rest. They say what a model, a batch or the caller knows of the table.
+    #: The columns of positives in samples, which only some days have.
+    sampled: list[str] = field(default_factory=list, metadata=_INTERNAL)
+    #: For each column of positives, the column of the numbers tested.
+    tested: dict[str, str] = field(default_factory=dict, metadata=_INTERNAL)
+    #: Names that may be columns. They help to find the header, the sheet and the encoding.
+    expected: list[str] = field(default_factory=list, metadata=_INTERNAL)
+    #: Columns that hold neither times nor counts.
+    labels: list[str] = field(default_factory=list, metadata=_INTERNAL)
+    #: Whether the table holds covariates and no counts. The options for counts then apply to the covariates.
+    only_covariates: bool = field(default=False, metadata=_INTERNAL)
+    #: For a file of covariates, the options of the counts beside it. They answer what its own options leave open.
+    of_counts: "Options | None" = field(default=None, metadata=_INTERNAL)
 
     @classmethod
     def from_keywords(cls, **given: Any) -> Self:
-        """Take one value or several wherever a list is allowed, and any letter case for a choice."""
-        known = [each.name for each in fields(cls) if each.name not in ("sampled", "expected", "labels")]
-        for name in given.keys() - known:
-            raise DataError(f'reading: unknown option "{name}"{suggest(name, known)}')
+        """Check a user's options. One value will do wherever a list is allowed, and a choice may be in any case."""
+        known = [each.name for each in fields(cls) if not each.metadata]
+        if unknown := [name for name in given if name not in known]:
+            raise DataError(f'reading: unknown option "{unknown[0]}"{suggest(unknown[0], known)}')
         given = {name: value for name, value in given.items() if value is not None}
         if isinstance(given.get("real"), bool):
-            given["real"] = [EVERY_COLUMN] * given["real"]
+            given["real"] = [EVERY_COLUMN] if given["real"] else []
         for name in given.keys() & {"count", "date", "covariates", "missing", "real"}:
             given[name] = _texts(given[name])
         if "closed_on" in given:
             given["closed_on"] = " ".join(_texts(given["closed_on"])).lower().replace(",", " ").split()
-        if given.get("real", [EVERY_COLUMN]) not in ([], [EVERY_COLUMN]) and "count" not in given:
+        if given.get("real", []) not in ([], [EVERY_COLUMN]) and "count" not in given:
             given["count"] = given["real"]
         for name in given.keys() & _CHOICES.keys():
             given[name] = _choice(name, given[name])
@@ -83,7 +100,7 @@ class Options:
         if not isinstance(where, Mapping):
             raise DataError('where= takes a dict from columns to values, such as {"region": "North"}.')
         given["where"] = {text(column): _texts(values) for column, values in where.items()}
-        for name in given.keys() & {"by", "as_of_column"}:
+        for name in given.keys() & {"by", "as_of_column", "encoding"}:
             given[name] = text(given[name])
         return cls(**given)
 
@@ -91,7 +108,7 @@ class Options:
         days = self.period_days
         if days is not None and not (isinstance(days, numbers.Integral) and 1 <= days <= _LONGEST_PERIOD_DAYS):
             raise DataError(f"{option('period_days')} takes a whole number from 1 to {_LONGEST_PERIOD_DAYS}.")
-        for name in ("cumulative", "sum_rows", "line_list", "irregular"):
+        for name in _FLAGS:
             if getattr(self, name) not in (True, False):
                 raise DataError(f"{name}= takes True or False, not {quoted(getattr(self, name))}.")
         if len(self.date) > 3:
@@ -103,6 +120,10 @@ class Options:
                 f"A running total cannot drop to zero, so leave out {option('blank', 'zero')}. The increase after a "
                 "blank is taken to cover it."
             )
+        if self.cumulative and self.as_of_rows == "new":
+            raise DataError(f"New reports are not running totals, so leave out {option('cumulative', True)}.")
+        if self.line_list and self.as_of_rows not in (None, "new"):
+            raise DataError(f"The rows of a line list do not revise one another. Leave out {option('as_of_rows')}.")
         for first, second in _CONFLICTS:
             if getattr(self, first) and getattr(self, second):
                 raise DataError(f"{option(first)} and {option(second)} do not go together. Leave one out.")
@@ -113,13 +134,50 @@ class Options:
         named = [*self.count, *self.date, *self.where, *self.covariates, *self.labels, self.by, self.as_of_column]
         return [name for name in named if name and name != EVERY_COLUMN]
 
+    @property
+    def for_events(self) -> list[str]:
+        """The options in force that make sense only for things that add up over time, spelled as for a message."""
+        in_force = [
+            ("cumulative", True, self.cumulative),
+            ("absent", "zero", self.absent == "zero"),
+            ("closed_on", None, bool(self.closed_on)),
+            ("negatives", self.negatives, self.negatives != "keep"),
+        ]
+        return [option(name, value) for name, value, is_set in in_force if is_set]
+
+    def with_rows_of_counts(self, has_column: Callable[[str], bool]) -> Self:
+        """For a file of covariates: with the counts' `where` and `by` too, as far as it has those columns."""
+        if self.of_counts is None:
+            return self
+        own = {name.casefold() for name in (*self.where, self.by or "")}
+        shared = {name: values for name, values in self.of_counts.where.items() if name.casefold() not in own}
+        where = self.where | {name: values for name, values in shared.items() if has_column(name)}
+        by = self.of_counts.by
+        return replace(self, where=where, by=self.by or (by if by and has_column(by) else None))
+
+    def from_counts(self, name: str) -> Any:
+        """For a file of covariates that leaves a question open: the answer that was given for the counts, if any."""
+        return getattr(self.of_counts, name, None)
+
     def gives_frame(self, count: Any) -> bool:
         """Whether users get a DataFrame, and not a Series, for `count` as they gave it."""
         several = len(self.count) > 1 or self.count == [EVERY_COLUMN] or _is_several(count)
         return several or self.by is not None or bool(self.covariates)
 
 
-_CONFLICTS = (("line_list", "count"), ("line_list", "cumulative"), ("irregular", "period_days"))
+def split_source(source: Any) -> tuple[Any, dict[str, Any]]:
+    """A source and its own options, which come together as in `{"file": "doses.csv", "cumulative": True}`."""
+    if not has_own_options(source):
+        return source, {}
+    return source["file"], {str(name): value for name, value in source.items() if name != "file"}
+
+
+def has_own_options(source: Any) -> bool:
+    """Whether a source is a dict of a file and its options, and not a dict of columns one of which is "file"."""
+    if not isinstance(source, dict) or "file" not in source:
+        return False
+    file = source["file"]
+    return isinstance(file, str) or any(hasattr(file, name) for name in ("__fspath__", "read", "columns"))
 
 
 def _is_several(values: Any) -> bool:

@@ -13,7 +13,7 @@ from lawpal_stan._base import arguments
 from lawpal_stan._base.files import user_path
 from lawpal_stan._description.parser import NAME
 from lawpal_stan._description.reading import FORMAT, read
-from lawpal_stan._description.units import with_table_written_out
+from lawpal_stan._description.units import with_paths_from, with_table_written_out
 from lawpal_stan.errors import LawpalError, ModelError
 
 #: A larger file is more likely to be the data, given in the model's place by mistake.
@@ -43,11 +43,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def from_file(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the keys in a model file. A relative path to a table of strata starts from that file's folder."""
+    """Return the keys in a model file. The path of each table that it names starts from the file's own folder."""
     keys = from_toml(read_text(path))
-    if isinstance(strata := keys.get("strata"), dict) and isinstance(strata.get("table"), str):
-        strata["table"] = str(user_path(path).parent / user_path(strata["table"]))
-    return keys
+    return with_paths_from(user_path(path).parent, keys)
 
 
 def from_toml(text: str) -> dict[str, Any]:

@@ -1,39 +1,115 @@
-"""Names, populations and other values of the strata, from a table that has a row for each.
+"""Values that a model takes from tables: the names, populations and other values of its strata, and its matrices.
 
-The values are written into the keys, so that a model, and a fit that is saved with it, depends on no other file.
+The values are written into the keys, so that a model, and a fit that is saved with it, depends on no other file. The
+tables themselves are read by `_data`, as counts are.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base.files import user_path
-from lawpal_stan.errors import ModelError, suggest
+from lawpal_stan._data import LabelledTable, has_own_options, read_matrix
+from lawpal_stan.errors import DataError, ModelError
 
 _EXAMPLE = 'names = { column = "location" }'
 
 
 def with_table_written_out(keys: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys without `strata.table`, and with the values in place of each `{ column = "…" }` that refers to it."""
+    """The keys without `strata.table`, and with values in place of each `{ column = "…" }` and `{ file = "…" }`."""
     strata = keys.get("strata")
-    if not isinstance(strata, Mapping) or strata.get("table") is None:
+    if not isinstance(strata, Mapping):
         return dict(keys)
-    frame = _frame(strata["table"])
-    strata = {key: value for key, value in strata.items() if key != "table"}
-    frame = _by_name(frame, arguments.plain(strata.get("names"), "strata.names") if "names" in strata else None)
+    written = dict(keys) if strata.get("table") is None else _with_strata_table(keys)
+    names = arguments.plain({"names": written["strata"].get("names")}, "strata").get("names")
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        return written  # Reading the strata will say what is wrong.
+
+    def matrix(value: Any, place: str) -> Any:
+        # A table of moves may lead from a stratum that is called "file".
+        is_file = has_own_options(value) and "file" not in names
+        if not (is_file or (isinstance(value, pd.DataFrame) and set(names) <= set(map(str, value.columns)))):
+            return value
+        with _as_model_error(place, value):
+            return read_matrix(value, names)
+
+    return _with_matrices(written, matrix)
+
+
+def with_paths_from(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a model file, in which the path of each table starts from that file's own folder."""
+
+    def moved(value: Any, place: str) -> Any:
+        if has_own_options(value) and (place == "strata.table" or not is_a_stratum):
+            return value | {"file": str(folder / user_path(value["file"]))}
+        return str(folder / user_path(value)) if place == "strata.table" and isinstance(value, str) else value
+
+    if not isinstance(keys.get("strata"), dict):
+        return keys
+    is_a_stratum = isinstance(names := keys["strata"].get("names"), list) and "file" in names
+    keys = _with_matrices(keys, moved)
+    if "table" in keys["strata"]:
+        keys["strata"]["table"] = moved(keys["strata"]["table"], "strata.table")
+    return keys
+
+
+def _with_matrices(keys: dict[str, Any], change: Callable[[Any, str], Any]) -> dict[str, Any]:
+    """A copy of the keys, with `change` applied to every value that may be a matrix, and given its place."""
+    strata = dict(keys["strata"])
+    if "contact" in strata:
+        strata["contact"] = change(strata["contact"], "strata.contact")
+    if isinstance(matrices := strata.get("matrices"), Mapping):
+        strata["matrices"] = {name: change(value, f"strata.matrices.{name}") for name, value in matrices.items()}
+    changed = keys | {"strata": strata}
+    if isinstance(moves := keys.get("moves"), Mapping):
+        changed["moves"] = {
+            name: {**move, "to": change(move["to"], f"moves.{name}.to")}
+            if isinstance(move, Mapping) and "to" in move
+            else move
+            for name, move in moves.items()
+        }
+    return changed
+
+
+def _with_strata_table(keys: Mapping[str, Any]) -> dict[str, Any]:
+    strata = {key: value for key, value in keys["strata"].items() if key != "table"}
+    source, names = keys["strata"]["table"], strata.get("names")
+    if names is not None and not _is_column(names):
+        raise ModelError(f"strata.names: with a table, say which column has the names, as in {_EXAMPLE}.")
+    label_column = None if names is None else arguments.text(names["column"], "strata.names.column")
+
+    references: dict[str, Any] = {"population": keys.get("population")}
+    for section in ("parameters", "initial"):
+        if isinstance(keys.get(section), Mapping):
+            references |= {f"{section}.{name}": value for name, value in keys[section].items()}
+    columns = {
+        place: arguments.text(value["column"], f"{place}.column")
+        for place, value in references.items()
+        if _is_column(value)
+    }
+    with _as_model_error("strata.table", source):
+        table = LabelledTable(source, [*columns.values(), *filter(None, [label_column])], label_column)
+    if table.labels is None:
+        raise ModelError(f"strata.names: say which column of the table has the names, as in {_EXAMPLE}.")
 
     def filled(value: Any, place: str) -> Any:
-        return _numbers(frame, value["column"], place) if _is_column(value) else value
+        if place not in columns:
+            return value
+        with _as_model_error(place, source):
+            return table.numbers(columns[place], are_populations=place == "population")
 
-    def each_filled(table: Any, place: str) -> Any:
-        return {k: filled(v, f"{place}.{k}") for k, v in table.items()} if isinstance(table, Mapping) else table
-
-    written = {**keys, "strata": {"names": []} | strata | {"names": list(frame.index)}}
-    written |= {key: filled(keys[key], key) for key in ("population",) if key in keys}
-    written |= {key: each_filled(keys[key], key) for key in ("parameters", "initial") if key in keys}
+    labels = list(arguments.texts(table.labels, "strata.names"))
+    written = {**keys, "strata": {"names": labels} | strata | {"names": labels}}
+    if "population" in keys:
+        written["population"] = filled(keys["population"], "population")
+    for section in ("parameters", "initial"):
+        if isinstance(keys.get(section), Mapping):
+            written[section] = {name: filled(value, f"{section}.{name}") for name, value in keys[section].items()}
     return written
 
 
@@ -41,57 +117,17 @@ def _is_column(value: Any) -> bool:
     return isinstance(value, Mapping) and list(value) == ["column"]
 
 
-def _frame(table: Any) -> pd.DataFrame:
-    """Cells of a file stay text, so that a code such as 01 keeps its zero, and NA is still Namibia."""
+@contextmanager
+def _as_model_error(place: str, source: Any) -> Iterator[None]:
+    """Within this block, a fault of a table is a fault of the model, at this place in its keys."""
     try:
-        if not isinstance(table, str | os.PathLike):
-            return pd.DataFrame(table)
-        with user_path(table).open(encoding="utf-8-sig", newline="") as file:  # pandas would also fetch an address
-            separator = max(",;\t", key=file.readline().count)
-            file.seek(0)
-            frame = pd.read_csv(file, sep=separator, dtype=str, keep_default_na=False, skipinitialspace=True)
-        return frame.rename(columns=str.strip)
-    except OSError as error:
-        raise ModelError(f"strata.table: cannot read {table}: {error.strerror}.", file=str(table)) from error
-    except (ValueError, TypeError) as error:
-        raise ModelError(
-            f"strata.table: expected a CSV file in UTF-8, a DataFrame or a dict of columns ({str(error).strip()})."
-        ) from None
-
-
-def _column(frame: pd.DataFrame, name: Any, place: str) -> pd.Series:
-    columns = [str(column) for column in frame.columns]
-    if columns.count(arguments.text(name, f"{place}.column")) != 1:
-        problem = "more than one column" if name in columns else "no column"
-        raise ModelError(f'{place}: strata.table has {problem} "{name}"{suggest(name, columns)}', column=name)
-    return frame.iloc[:, columns.index(name)]
-
-
-def _by_name(frame: pd.DataFrame, names: Any) -> pd.DataFrame:
-    """Indexed by the strata's names: those in a column, or else the labels of the rows."""
-    if names is not None and not _is_column(names):
-        raise ModelError(f"strata.names: with a table, say which column has the names, as in {_EXAMPLE}.")
-    if names is None and frame.index.dtype.kind in "iu" and frame.index.name is None:
-        raise ModelError(f"strata.names: say which column of the table has the names, as in {_EXAMPLE}.")
-    labels = frame.index if names is None else _column(frame, names["column"], "strata.names")
-    labels = ["" if pd.isna(label) else str(label).strip() for label in labels]
-    if "" in labels:
-        raise ModelError(
-            f"strata.names: row {labels.index('') + 2} of the table has no name.", row=labels.index("") + 2
-        )
-    return frame.set_axis(list(arguments.texts(labels, "strata.names")))
-
-
-def _numbers(frame: pd.DataFrame, name: Any, place: str) -> list[float]:
-    cells = _column(frame, name, place)
-    numbers = pd.to_numeric(cells, errors="coerce").astype(float)
-    if lacking := list(numbers.index[~numbers.abs().lt(float("inf"))]):
-        cell = cells[lacking[0]]
-        found = "nothing" if pd.isna(cell) or cell == "" else arguments.shown(cell)
-        others = f" {len(lacking) - 1:,} more have no number either." if lacking[1:] else ""
-        raise ModelError(
-            f'{place}: for {arguments.shown(lacking[0])}, the column "{name}" has {found} '
-            f"in place of a number.{others}",
-            column=name,
-        )
-    return [int(value) if value.is_integer() else value for value in numbers]
+        yield
+    except DataError as error:
+        fault = str(error).removeprefix(f"{error.file}: ")
+        where = f" (in {error.file})" if error.file else ""
+        advises_a_key = " = " in fault or "the key" in fault
+        if advises_a_key and not has_own_options(source):
+            name = f'"{Path(source).name}"' if isinstance(source, str | os.PathLike) else "…"
+            where += f" Such a key goes beside the file, as in table = {{ file = {name}, KEY = VALUE }}."
+        details = {"code": error.code, "file": error.file, "row": error.row, "column": error.column}
+        raise ModelError(f"{place}: {fault}{where}", **details) from None  # type: ignore[arg-type]

@@ -9,17 +9,18 @@ import pandas as pd
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Floats
+from lawpal_stan._data import is_source
 from lawpal_stan._description.ranges import check_ranges
 from lawpal_stan._forecast.splice import overlaid
 from lawpal_stan._problem.columns import Column
-from lawpal_stan._problem.covariates import later_covariate
+from lawpal_stan._problem.covariates import later_covariates
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError, option, suggest
 
 
 def extended(problem: Problem, periods: int, covariates: Any = None) -> Problem:
-    """So many periods longer. `covariates` overrule what the data hold for those periods, and never the past."""
+    """The problem with so many more periods. `covariates` overrule what the data hold for those, and never the past."""
     longer = problem.resized(problem.timeline.n_periods + periods).observations
     given = {} if covariates is None else _given(problem.timeline, periods, covariates)
     first_day = problem.timeline.lead_days + problem.timeline.n_periods * problem.timeline.period_days
@@ -40,32 +41,35 @@ def extended(problem: Problem, periods: int, covariates: Any = None) -> Problem:
 
 def _given(timeline: Timeline, periods: int, covariates: Any) -> dict[str, Floats]:
     """Each covariate that was given, on (day after the data, stratum or 1)."""
-    model, n_days = timeline.model, periods * timeline.period_days
+    model = timeline.model
     if not model.covariates:
         raise DataError("covariates: the model uses none. To change a parameter from some date, use a scenario.")
-    if isinstance(covariates, pd.DataFrame):
-        stems = {str(column).partition("[")[0] for column in covariates}
-        named = [name for name, rule in model.covariate_rules.items() if rule.column in stems]
-        tables = dict.fromkeys(named or model.covariates, covariates)
-    elif isinstance(covariates, Mapping) or len(model.covariates) == 1:
-        series = covariates if isinstance(covariates, Mapping) else {model.covariates[0]: covariates}
-        tables = {name: {name: values} for name, values in series.items()}
-    else:
-        raise DataError(f"covariates: give a dict or a DataFrame, since the model has {len(model.covariates)}.")
+
+    def from_table(table: Any, name: str | None = None) -> dict[str, Floats]:
+        columns = later_covariates(model, table, timeline.period_days, dated=timeline.dated, name=name)
+        return {each: _by_day(timeline, periods, each, column) for each, column in columns.items()}
+
+    if isinstance(covariates, pd.DataFrame) or is_source(covariates):
+        return from_table(covariates)
+    if not isinstance(covariates, Mapping):
+        if len(model.covariates) > 1:
+            raise DataError(f"covariates: give a dict or a DataFrame, since the model has {len(model.covariates)}.")
+        covariates = {model.covariates[0]: covariates}
 
     given = {}
-    for name, table in tables.items():
+    for name, values in covariates.items():
         if name not in model.covariates:
             raise DataError(f'covariates: the model has no "{name}"{suggest(str(name), model.covariates)}')
-        if isinstance(table, dict) and (table[name] is None or np.isscalar(table[name])):
-            given[name] = np.full((n_days, 1), arguments.real(table[name], f"covariates.{name}"))
+        if values is None or (np.isscalar(values) and not is_source(values)):
+            constant = arguments.real(values, f"covariates.{name}")
+            given[name] = np.full((periods * timeline.period_days, 1), constant)
         else:
-            column = later_covariate(model, name, table, timeline.period_days, dated=timeline.dated)
-            given[name] = _by_day(timeline, periods, name, column)
+            given |= from_table(values, name)
     return given
 
 
 def _by_day(timeline: Timeline, periods: int, name: str, column: Column) -> Floats:
+    """A covariate's values on the days that are forecast."""
     if not column.dated:
         if (rows := column.days // timeline.period_days) != periods:
             raise DataError(

@@ -1,4 +1,7 @@
-"""From the user's data to `Observations`: each stream and covariate, put on one timeline."""
+"""From the user's data to `Observations`: each stream and covariate, put on one timeline.
+
+`_data` reads and checks the tables, once. From there on only checked series are handled, and they never go back.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +12,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lawpal_stan._data import Inputs, inputs_for
 from lawpal_stan._description.parts import Description
 from lawpal_stan._problem.columns import check_dating, find_streams, period_label
 from lawpal_stan._problem.covariates import by_day, from_the_start, held_beyond_counts
-from lawpal_stan._problem.frames import Given, checked_tables
 from lawpal_stan._problem.from_dataset import from_dataset, is_stream, joined_streams
+from lawpal_stan._problem.history import with_completeness
 from lawpal_stan._problem.observations import Observations
+from lawpal_stan._problem.request import request_for
 from lawpal_stan._problem.support import checked_support
 from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError
@@ -28,10 +33,11 @@ def observe(model: Description, data: Any) -> Observations:
         data = joined_streams(data)
     if isinstance(data, xr.Dataset):
         return from_dataset(model, data)
-    return _aligned(model, checked_tables(model, data))
+    given = inputs_for(request_for(model), data)
+    return with_completeness(_aligned(model, given), given)
 
 
-def _aligned(model: Description, given: Given) -> Observations:
+def _aligned(model: Description, given: Inputs) -> Observations:
     """Put all streams on the coarsest grid that has an edge wherever one of their windows has."""
     streams = find_streams(model, given)
     dated = streams[0].dated

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._data import Counts, Inputs
 from lawpal_stan._data.remarks import names
-from lawpal_stan._data.series.counts import Counts
 from lawpal_stan._description.parts import Description, Stream
-from lawpal_stan._problem.frames import Given
 from lawpal_stan._problem.gaps import suspected_sums
 from lawpal_stan.errors import DataError, LawpalWarning, option, suggest, worded
 
@@ -55,9 +54,12 @@ def check_dating(dated: bool, columns: list[Column]) -> None:
         raise DataError("Some of the series have dates and some do not. Give dates to all of them, or to none.")
 
 
-def find_streams(model: Description, given: Given) -> list[Column]:
-    """In the model's order."""
-    return [_find(model, stream, given) for stream in model.streams]
+def find_streams(model: Description, given: Inputs) -> list[Column]:
+    """A column for each stream, in the model's order."""
+    return [
+        stream_column(model, stream, *series_of(model, stream, given), through_pandas=given.through_pandas)
+        for stream in model.streams
+    ]
 
 
 def of_strata(name: str, columns: Iterable[str]) -> dict[str, str]:
@@ -65,11 +67,19 @@ def of_strata(name: str, columns: Iterable[str]) -> dict[str, str]:
     return {c[len(name) + 1 : -1]: c for c in columns if c.startswith(f"{name}[") and c.endswith("]")}
 
 
-def _find(model: Description, stream: Stream, given: Given) -> Column:
+def series_of(model: Description, stream: Stream, given: Inputs) -> tuple[Counts, list[str]]:
+    """The counts that hold a stream, and the names of its series among them, in the order of the strata."""
     wanted = _column_names(model, stream, given)
     counts = next((counts for counts in given.counts if set(wanted) <= set(counts.names)), None)
     if counts is None:
         raise DataError(f'Give the strata of "{stream.column}" together, as the columns of one DataFrame.')
+    return counts, wanted
+
+
+def stream_column(
+    model: Description, stream: Stream, counts: Counts, wanted: list[str], *, through_pandas: bool = False
+) -> Column:
+    """The `wanted` series of some counts as one stream, on the grid of its windows."""
     position = {name: at for at, name in enumerate(counts.names)}
     chosen = [position[name] for name in wanted]
     values, spans = counts.values[:, chosen], _shared_spans(stream, counts, chosen)
@@ -79,7 +89,7 @@ def _find(model: Description, stream: Stream, given: Given) -> Column:
     if counts.dated:  # A census belongs to the day that the file gave, and not to its period's first.
         first += ORDINAL_OF_1970 + (counts.period_days - 1) * (not stream.flows and counts.dates_mark == "last")
     column = Column(period_label(first, 1, dated=True) if counts.dated else first, counts.period_days, values, spans)
-    return _in_windows(stream, column, given.through_pandas)
+    return _in_windows(stream, column, through_pandas)
 
 
 def _shared_spans(stream: Stream, counts: Counts, chosen: list[int]) -> Ints:
@@ -113,7 +123,7 @@ def _one_total(stream: Stream, counts: Counts, values: Floats) -> Floats:
     return low[:, None]
 
 
-def _column_names(model: Description, stream: Stream, given: Given) -> list[str]:
+def _column_names(model: Description, stream: Stream, given: Inputs) -> list[str]:
     name, present = stream.column, [name for counts in given.counts for name in counts.names]
     one_column, only_stream = model.n_strata == 1 or stream.total, len(model.streams) == 1
     if one_column and (name in present or (only_stream and len(present) == 1)):

@@ -1,7 +1,6 @@
 """From the user's covariates and numbers tested, at any spacing, to a value for each day."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,32 +8,21 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._base.arrays import Floats
+from lawpal_stan._data import FEWEST_TO_LOOK_CUMULATIVE, Covariates, Inputs, covariates_for, looks_cumulative
 from lawpal_stan._data.remarks import names
-from lawpal_stan._data.series.covariates import Covariates
 from lawpal_stan._description.parts import Covariate, Description
 from lawpal_stan._problem.columns import ORDINAL_OF_1970, Column, day_number, of_strata, period_label
-from lawpal_stan._problem.frames import Given, checked_tables, side_columns
+from lawpal_stan._problem.request import request_for
 from lawpal_stan._problem.timeline import Timeline, lead_days
-from lawpal_stan.errors import DataError, LawpalWarning, suggest
+from lawpal_stan.errors import DataError, LawpalWarning, suggest, worded
 
 
-def given_covariates(model: Description, data: Any, *, dated: bool) -> Given:
-    """From an argument that holds covariates alone."""
-    side = side_columns(model)
-    if data is None and model.covariates:
-        raise DataError(f"covariates: the model uses {', '.join(model.covariates)}. Give their values.")
-    if data is not None and not side:
-        raise DataError('covariates: the model uses none. Name them under its key "covariates", or leave them out.')
-    if len(side) == 1 and not isinstance(data, Mapping) and not _names_its_columns(data, side[0]):
-        data = None if data is None else {side[0]: data}
-    return Given() if data is None else checked_tables(model, data, dated=dated)
+def given_covariates(model: Description, data: Any, *, dated: bool) -> Inputs:
+    """Read an argument that holds covariates alone. `dated` says whether the model's periods have dates."""
+    return Inputs(covariates=covariates_for(request_for(model), data, dated=dated))
 
 
-def _names_its_columns(data: Any, column: str) -> bool:
-    return isinstance(data, pd.DataFrame) and any(str(name).partition("[")[0] == column for name in data)
-
-
-def by_day(model: Description, given: Given, period_days: int = 1, n_days: int = 0) -> dict[str, Column]:
+def by_day(model: Description, given: Inputs, period_days: int = 1, n_days: int = 0) -> dict[str, Column]:
     """The covariates by name, and the numbers tested by their column.
 
     Numbered rows that are too few to be the `n_days` of the counts stand for periods of `period_days`, as those do.
@@ -58,7 +46,7 @@ def by_day(model: Description, given: Given, period_days: int = 1, n_days: int =
     return found
 
 
-def _holder(model: Description, column: str, given: Given) -> tuple[Covariates, list[str]] | None:
+def _holder(model: Description, column: str, given: Inputs) -> tuple[Covariates, list[str]] | None:
     """The table that has the column, and its names there: one for all strata, or one for each."""
     # One town's counts may be read from a table of many, and its covariates then come from the same town's column.
     own = [name for counts in given.counts if len(counts.names) == 1 for name in counts.names]
@@ -77,7 +65,7 @@ def _holder(model: Description, column: str, given: Given) -> tuple[Covariates, 
     return None
 
 
-def _find(model: Description, column: str, given: Given, place: str, total: bool = False) -> tuple[Covariates, Floats]:
+def _find(model: Description, column: str, given: Inputs, place: str, total: bool = False) -> tuple[Covariates, Floats]:
     if not (held := _holder(model, column, given)):
         present = [name for rows in given.covariates for name in rows.columns]
         if parts := of_strata(column, present):
@@ -132,6 +120,16 @@ def _per_day(name: str, rows: Covariates, values: Floats, rule: Covariate) -> Fl
             "value is a total over its row, set per_day = true, which divides it by the days; if it is the number "
             "on each of those days, set per_day = false."
         )
+    if all(looks_cumulative(rule.column, series, FEWEST_TO_LOOK_CUMULATIVE) for series in values.T):
+        remedy = worded(
+            python="lp.read_covariates(path, cumulative=True)", command_line="--covariates-option cumulative"
+        )
+        warnings.warn(
+            f"covariates.{name}: each value is taken as the amount for its own period, but they hardly ever fall. "
+            f"If they are running totals, read them from a table of their own, with {remedy}.",
+            LawpalWarning,
+            stacklevel=2,
+        )
     return values / lengths[:, None]
 
 
@@ -176,11 +174,23 @@ def held_beyond_counts(timeline: Timeline, counts: Floats) -> None:
             )
 
 
-def later_covariate(model: Description, name: str, data: Any, period_days: int, *, dated: bool) -> Column:
-    """One covariate by day, for a forecast. Numbered rows are the periods to come, and so are not lagged."""
-    rule = model.covariate_rules[name]
-    alone = replace(model, covariate_rules={name: rule}, streams=())
-    rows, values = _find(model, rule.column, given_covariates(alone, data, dated=dated), "covariates")
-    if not rows.dated:
-        rows, rule = replace(rows, period_days=period_days), replace(rule, lag=0)
-    return _daily(name, _in_days(rows, period_days, 0), values, rule)
+def later_covariates(
+    model: Description, data: Any, period_days: int, *, dated: bool, name: str | None = None
+) -> dict[str, Column]:
+    """The covariates in one table by day, for a forecast. `name` says that the table stands for that one alone.
+
+    Numbered rows are the periods to come, and so are not lagged.
+    """
+    rules = {each: model.covariate_rules[each] for each in ([name] if name else model.covariates)}
+    request = replace(request_for(model), streams=(), covariates={each: rule.column for each, rule in rules.items()})
+    given = Inputs(covariates=covariates_for(request, {name: data} if name else data, dated=dated))
+    # If the table has none of them, looking for the first will say so.
+    held = [each for each, rule in rules.items() if _holder(model, rule.column, given)] or list(rules)
+    found = {}
+    for each in held:
+        rule = rules[each]
+        rows, values = _find(model, rule.column, given, "covariates")
+        if not rows.dated:
+            rows, rule = replace(rows, period_days=period_days), replace(rule, lag=0)
+        found[each] = _daily(each, _in_days(rows, period_days, 0), values, rule)
+    return found

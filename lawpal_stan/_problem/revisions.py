@@ -10,16 +10,13 @@ Reporting changes, so recent revisions weigh most. Each stratum has its own link
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from lawpal_stan._base.arrays import Floats, Ints
-from lawpal_stan._problem.observations import Observations
 from lawpal_stan._problem.timeline import Completeness
-from lawpal_stan.errors import DataError
 
 _HALF_LIFE_WEEKS = 6.5
 _HALF_WEIGHT_COUNT = 30  # Revisions go by reporting site, so a count of thousands tells little more than one of 100.
@@ -46,30 +43,9 @@ class _Revisions(NamedTuple):
     weight: Floats
 
 
-def with_completeness(history: Sequence[tuple[int, Observations]]) -> Observations:
-    """The last of the observations, each given with the day since 1970 on which it was published."""
-    timeline, learned = history[-1][1].timeline, {}
-    if not timeline.dated:
-        raise DataError("To learn from revisions, the counts need dates, which tell how old each was when published.")
-    for number, stream in enumerate(timeline.model.streams):
-        if stream.revised:
-            vintages = [_vintage(day, observations, number) for day, observations in history]
-            learned[stream.name] = learn_completeness(
-                vintages, timeline.strides[number] * timeline.period_days, stream.revised
-            )
-    return replace(history[-1][1], timeline=replace(timeline, completeness=learned))
-
-
 def remembered_days(period_days: int) -> int:
     """Older revisions would have next to no weight."""
     return round(5 * _HALF_LIFE_WEEKS * max(7, period_days))
-
-
-def _vintage(day: int, observations: Observations, number: int) -> Vintage:
-    timeline, stream = observations.timeline, observations.timeline.model.streams[number]
-    starts = timeline.index.to_numpy().astype("datetime64[D]").astype(np.int64)
-    ends = starts + (timeline.period_days - 1) * bool(stream.flows)
-    return Vintage(day, ends, observations.counts[:, number, : 1 if stream.total else None])
 
 
 def learn_completeness(vintages: Sequence[Vintage], period_days: int, open_days: int) -> Completeness:

@@ -1,8 +1,10 @@
 import warnings
+from dataclasses import replace
 
 import pytest
 
 import lawpal_stan as lp
+from tests.data.helpers import FAULTS, run
 
 
 @pytest.fixture
@@ -32,3 +34,13 @@ def refusal(read):
         return str(error.value)
 
     return refusal
+
+
+@pytest.fixture
+def lawpal(capsys):
+    """Run `lawpal read` on a file in `faults/`."""
+
+    def read(file, *flags):
+        return replace(run(capsys, "read", str(FAULTS / file), *flags), arguments=[file, *flags])
+
+    return read

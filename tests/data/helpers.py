@@ -1,5 +1,49 @@
+import io
+import json
+import re
+import shlex
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
+import pytest
+
+from lawpal_stan._cli import main
+
+FAULTS = Path(__file__).parent / "faults"
+
+
+@dataclass
+class Answer:
+    """What a command printed and said."""
+
+    arguments: list[str]
+    status: int
+    out: str
+    said: str
+
+    @property
+    def counts(self):
+        return pd.read_csv(io.StringIO(self.out), index_col=0).iloc[:, 0].dropna().to_dict()
+
+    @property
+    def json(self):
+        assert not self.status, self.said
+        return json.loads(self.out)
+
+    def advice(self, condition):
+        """The flags in the clause that opens with these words."""
+        clause = re.search(rf"{condition}.*?(?=\.\s|;|:)", self.said)
+        assert clause, self.said
+        return shlex.split(" ".join(re.findall(r"--[\w-]+(?: (?!and\b|in\b|alone\b|or\b)[\w,]+)?", clause[0])))
+
+
+def run(capsys, *arguments):
+    with pytest.raises(SystemExit) as stop, warnings.catch_warnings(action="always"):
+        main(list(arguments))
+    return Answer(list(arguments), stop.value.code, *capsys.readouterr())
 
 
 def daily(*cells, start="2020-03-01", delimiter=","):

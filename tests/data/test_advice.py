@@ -1,51 +1,16 @@
 """Files that were once misread. Where the product gives advice, these tests follow it to the letter."""
 
-import io
 import re
-import shlex
 import warnings
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import lawpal_stan as lp
-from lawpal_stan._cli import main
 from lawpal_stan._data import check_counts
-from tests.data.helpers import daily, dated, days, values
+from tests.data.helpers import FAULTS, daily, dated, days, values
 from tests.description.models import PARAMS, sir
-
-FAULTS = Path(__file__).parent / "faults"
-
-
-@dataclass
-class Answer:
-    arguments: list[str]
-    status: int
-    out: str
-    said: str
-
-    @property
-    def counts(self):
-        return pd.read_csv(io.StringIO(self.out), index_col=0).iloc[:, 0].dropna().to_dict()
-
-    def advice(self, condition):
-        """The flags in the clause that opens with these words."""
-        clause = re.search(rf"{condition}.*?(?=\.\s|;|:)", self.said)
-        assert clause, self.said
-        return shlex.split(" ".join(re.findall(r"--[\w-]+(?: (?!and\b|in\b|alone\b|or\b)[\w,]+)?", clause[0])))
-
-
-@pytest.fixture
-def lawpal(capsys):
-    def run(file, *flags):
-        with pytest.raises(SystemExit) as stop:
-            main(["read", str(FAULTS / file), *flags])
-        return Answer([file, *flags], stop.value.code, *capsys.readouterr())
-
-    return run
 
 
 def fault(name):

@@ -89,7 +89,7 @@ def test_missing_counts_at_the_ends_stay(cells):
         ([[1, 2], [3, 4]], "2 columns, but no names"),
         (np.ones((3, 2)), "2 columns, but no names"),
         ({"a": [1], "b": [1, 2]}, "do not form a table"),
-        ("cases.csv", "read_counts"),
+        ("cases.csv", "not str"),
         (None, "not NoneType"),
         (pd.Series([1, 2], DATES[[0, 0]]), "all for 2020-03-01"),
         (pd.Series([3, 1, 2], pd.date_range("2020-07-01", periods=3, freq="MS")), "months"),

@@ -48,7 +48,7 @@ def test_a_frame_can_name_the_strata_by_its_rows():
         ("people", "peoples", 'no column "people"; did you mean "peoples"'),
         ("NA", "01", '"01" is listed twice'),
         ("NA", "", "row 3 of the table has no name"),
-        (TABLE, "", "strata.table: expected a CSV file"),
+        (TABLE, "", "strata.table: The file is empty"),
     ],
 )
 def test_a_fault_in_the_table_is_named(tmp_path, old, new, message):

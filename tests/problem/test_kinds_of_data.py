@@ -196,8 +196,13 @@ def test_a_month_of_doses_is_never_taken_for_each_of_its_days():
     model = sir("beta * x * I / N", covariates={"x": {"per_day": True}})
     text = "date,cases,x\n2021-01-01,3,62\n2021-02-01,5,84\n"
     assert model.read(io.StringIO(text), irregular=True)["x"].values.tolist() == [2] * 31 + [3] * 28
-    with pytest.raises(lp.DataError, match="table of its own"):
-        model._problem(lp.read_counts(io.StringIO(text), covariates="x", irregular=True))
+    table = lp.read_counts(io.StringIO(text), covariates="x", irregular=True)
+    for data in (table, table[:], {"cases": table["cases"], "x": table["x"]}):
+        assert model._problem(data).timeline.series["x"][:, 0].tolist() == [2] * 31 + [3] * 28
+    # Once the values have been changed, they may be a day's or still a month's.
+    for changed in (table.assign(x=table["x"] / 30), {"cases": table["cases"], "x": table["x"] / 30}):
+        with pytest.raises(lp.DataError, match="table of its own"):
+            model._problem(changed)
 
 
 def test_tables_with_a_column_for_each_town_and_no_dates():

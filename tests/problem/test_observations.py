@@ -206,7 +206,7 @@ BAD = [
     ({}, [], "no counts"),
     ({}, {}, 'no column "cases"'),
     ({}, None, "must be a list"),
-    ({}, "cases.csv", "lp.read_counts"),
+    ({}, "cases.csv", "cases.csv: There is no such file"),
     ({}, {"date": DAYS, "cases": [1]}, "do not form a table"),
     ({}, pd.DataFrame({"case": COUNTS, "deaths": COUNTS}), 'did you mean "case"'),
     ({"rate": "beta * x * I", "covariates": "x"}, {"cases": COUNTS, "x": 1}, "needs a value for each day"),

@@ -141,6 +141,7 @@ class DateReader:
                 else weeks.shown_by_year_ends(_year_pairs(self._all_forms()), trust_gaps=True)
             )
         )
+        system = system or self.options.from_counts("weeks")
         if not system:
             system = "iso"
             self.remarks.warn(
@@ -171,7 +172,9 @@ class DateReader:
         doubtful = [label for parts, label in labels.items() if len({ordered_day(parts, way) for way in orders}) > 1]
         # Dates with dots are written day first wherever they are used.
         dotted = "dmy" in orders and all(re.match(r"\d+\. ?\d+\.", label) for label in doubtful)
-        if doubtful and not dotted:
+        if doubtful and not dotted and self.options.from_counts("date_order") in orders:
+            orders = [self.options.from_counts("date_order")]
+        elif doubtful and not dotted:
             choices = " or ".join(option("date_order", order) for order in orders)
             raise DataError(
                 f"Dates such as {quoted(doubtful[0])} in {quoted(self.name)} could be "

@@ -50,6 +50,8 @@ def with_both_ends(table: CellTable, position: int, times: Times, options: Optio
             continue
         start, end = (table.names[position], name) if own_is_first else (name, table.names[position])
         firsts, lasts = np.minimum(days, times.values), np.maximum(days, times.values)
+        if _are_totals_to_date(firsts, lasts, start, end):
+            return _to_date(times, firsts, lasts, start, end, options, remarks)
         lasts = _as_periods(firsts, lasts, start, end, remarks)
         if lasts is None or (options.period_days and (lasts - firsts + 1 != options.period_days).any()):
             continue
@@ -66,6 +68,29 @@ def with_both_ends(table: CellTable, position: int, times: Times, options: Optio
             )
         return replace(times, values=firsts, lasts=lasts, by_lasts=not own_is_first)
     return times
+
+
+def _are_totals_to_date(firsts: np.ndarray, lasts: np.ndarray, start: str, end: str) -> bool:
+    """Whether many periods start on one day and end on successive ones, as in counts for the year to date."""
+    periods = np.unique(np.column_stack([firsts, lasts]), axis=0)
+    same_start = np.diff(periods[:, 0]) == 0
+    follows = periods[1:, 0] > periods[:-1, 1]
+    named_so = sounds_like_a_start(start) and sounds_like_an_end(end)
+    return named_so and same_start.sum() > follows.sum() and bool((same_start | follows).all())
+
+
+def _to_date(
+    times: Times, firsts: np.ndarray, lasts: np.ndarray, start: str, end: str, options: Options, remarks: Remarks
+) -> Times:
+    """Totals to date are dated by their last days, and start again on each of their first days."""
+    if not options.cumulative:
+        raise DataError(
+            f"Several rows share their {quoted(start)} and differ in {quoted(end)}, so each is a total up to that "
+            f"date. Read them with {option('cumulative', True)}.",
+            code="running_totals",
+        )
+    remarks.note(f"Each total covers the days from {quoted(start)} to {quoted(end)}.")
+    return replace(times, values=lasts, restarts=np.unique(firsts))
 
 
 def _days_in(table: CellTable, position: int, options: Options) -> np.ndarray | None:

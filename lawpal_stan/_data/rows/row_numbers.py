@@ -12,10 +12,8 @@ from lawpal_stan._data.remarks import Remarks, listed, quoted
 from lawpal_stan._data.rows.columns import SAMPLE_SIZE, free_columns, mostly, sample, whole_numbers
 from lawpal_stan._data.rows.date_parts import repeats_years
 from lawpal_stan._data.tables.layout import ROW_NAMES
-from lawpal_stan._data.tables.table import CellTable
+from lawpal_stan._data.tables.table import FRAME_INDEX, CellTable
 from lawpal_stan.errors import DataError, worded
-
-FRAME_INDEX = "(index)"  # what the unnamed index of a DataFrame is called
 
 
 def are_row_labels(table: CellTable, position: int) -> bool:

@@ -32,6 +32,7 @@ def dated_rows(
     # Samples and signals belong to the day that the file gives, whatever period that day may start or end.
     has_periods = bool(count_columns) and EVERY_COLUMN not in (*options.real, *options.sampled)
     has_periods &= len({*options.real, *options.sampled}) < len(count_columns)
+    has_periods |= options.only_covariates
     if not time_columns:
         table, times = _numbered(table, number_columns, remarks)
         return table, times if options.first_date is None else _from_first_date(times, 1, options)
@@ -55,7 +56,8 @@ def dated_rows(
         _check_index(times, name, options, remarks)
     elif len(time_columns) == 1 and has_periods:
         times = with_both_ends(table, time_columns[0], times, options, remarks)
-    if times.unit == "day" and times.lasts is None and not options.dates_mark:
+    is_plain = times.unit == "day" and times.lasts is None and times.restarts is None
+    if is_plain and not options.dates_mark:
         if sounds_like_an_end(name, cells[known][0]):
             remarks.warn(
                 f"{quoted(name)} sounds like the last day of each period, but is taken as the first. "

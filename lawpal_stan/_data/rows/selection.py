@@ -1,67 +1,48 @@
-"""Opening a source, and settling which of its columns hold the times and the counts. This is done once for a table."""
+"""Settling which columns of a table hold the times and which the counts. This is done once for each table."""
 
-import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
-
-import pandas as pd
 
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.text import text
 from lawpal_stan._data.options import EVERY_COLUMN, Options
 from lawpal_stan._data.remarks import Remarks, names, quoted
+from lawpal_stan._data.request import Request
 from lawpal_stan._data.rows import columns
-from lawpal_stan._data.rows.as_of import with_as_of_column
-from lawpal_stan._data.rows.row_numbers import FRAME_INDEX, are_row_labels, check_row_numbers
+from lawpal_stan._data.rows.publications import with_as_of_column
+from lawpal_stan._data.rows.row_numbers import are_row_labels, check_row_numbers
 from lawpal_stan._data.rows.time_columns import find_time_columns, guess_time_column
 from lawpal_stan._data.tables.layout import is_datum
-from lawpal_stan._data.tables.objects import as_frame, has_row_numbers, is_indexed_by_time
-from lawpal_stan._data.tables.table import CellTable, lengthened, table_from_file, table_from_frame
+from lawpal_stan._data.tables.table import FRAME_INDEX, CellTable, FrameFacts
+from lawpal_stan._data.tables.wide import lengthened
 from lawpal_stan.errors import DataError
-
-#: Fills in the options that depend on which columns there are. Its first argument says if there is one of a name.
-Choose = Callable[[Callable[[str], bool], Options], Options]
 
 
 @dataclass(frozen=True)
 class Selection:
+    """A long table with the positions of its columns, and the options with all that the table has settled."""
+
     table: CellTable
-    time_columns: list[int]
-    count_columns: dict[str, int]  # empty for a line list
+    time_columns: list[int]  # empty if the rows are taken in order
+    count_columns: dict[str, int]  # by the name of the series; empty for a line list
     options: Options
-    attrs: Mapping[Any, Any] | None = None  # those of a DataFrame, and None for a file
 
 
-def is_file(source: Any) -> bool:
-    is_stream = hasattr(source, "read") and not isinstance(source, pd.Series | pd.DataFrame)
-    return isinstance(source, str | os.PathLike) or is_stream
+def select(table: CellTable, options: Options, remarks: Remarks, request: Request | None = None) -> Selection:
+    """Choose the columns: those that the options name, or else those that a model asks for, or else the only ones."""
+    options = options.with_rows_of_counts(table.has)
+    if table.frame is None:
+        _warn_of_merged_labels(table, options, remarks)
+        table = _with_twins_numbered(table, options, remarks)
+    table, options = _as_long(table, options, remarks)
+    if request:
+        options = request.completed(options, table.has)
+    for name in options.columns:
+        table.position(name)  # It raises if there is no such column.
+    options = with_as_of_column(table, options)
+    if table.frame:
+        return _select_in_frame(table, table.frame, options, remarks)
 
-
-@contextmanager
-def naming_the_file(source: Any) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        if isinstance(source, str | os.PathLike) and not error.file:
-            error.file = str(source)
-            error.args = (f"{'Standard input' if source == '-' else source}: {error}",)
-        raise
-
-
-def select(source: Any, options: Options, remarks: Remarks, choose: Choose | None = None) -> Selection:
-    """From a file, or from anything that can be made a DataFrame."""
-    if not is_file(source):
-        return _select_in_frame(as_frame(source), options, remarks, choose)
-    table = table_from_file(source, options, remarks)
-    _warn_of_merged_labels(table, options, remarks)
-    return select_in_table(table, options, remarks, choose)
-
-
-def select_in_table(table: CellTable, options: Options, remarks: Remarks, choose: Choose | None) -> Selection:
-    table, options = _prepared(_with_twins_numbered(table, options, remarks), options, remarks, choose)
     time_columns = find_time_columns(table, options)
     if not time_columns and options.first_date is None:
         time_columns = guess_time_column(table, options)
@@ -70,34 +51,21 @@ def select_in_table(table: CellTable, options: Options, remarks: Remarks, choose
     return Selection(table, time_columns, count_columns, options)
 
 
-def _select_in_frame(frame: pd.DataFrame, options: Options, remarks: Remarks, choose: Choose | None) -> Selection:
-    attrs = frame.attrs
-    levels = [text(name) or FRAME_INDEX for name in frame.index.names]
-    flat = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)) if has_row_numbers(frame) else frame.copy(deep=False)
-    flat.attrs = {}  # or pandas would copy them for each column
-    flat = flat.rename_axis(levels).reset_index(allow_duplicates=True)
-    table, options = _prepared(table_from_frame(flat, options), options, remarks, choose)
-    by_index = is_indexed_by_time(frame) and not options.date
+def _select_in_frame(table: CellTable, frame: FrameFacts, options: Options, remarks: Remarks) -> Selection:
+    """A DataFrame always has times: if no column holds any, its index does."""
+    by_index = frame.indexed_by_time and not options.date
     time_columns = [0] if by_index else find_time_columns(table, options) or [0]
     taken = [*time_columns, *(at for at, name in enumerate(table.names) if name == FRAME_INDEX)]
     count_columns = _count_columns(table, taken, options)
     if not by_index:
         check_row_numbers(table, time_columns, list(count_columns.values()), options, remarks)
-    if by_index and isinstance(frame.index, pd.PeriodIndex):  # a period has both its ends, and is read by its first
+    # `read_counts` labels each period by its first day too, whichever day its file gave.
+    was_read = "period_days" in frame.attrs and not options.dates_mark
+    if by_index and (frame.indexed_by_periods or was_read):
         options = replace(options, dates_mark="first")
-    # The dates that are left after dropna() no longer show the period that spans were measured in.
-    thinned = attrs.get("spans") and getattr(frame.index, "freq", None) is None
-    if (thinned or frame.index.dtype.kind in "iu") and not (options.period_days or options.irregular):
-        options = replace(options, period_days=attrs.get("period_days"))
-    return Selection(table, time_columns, count_columns, options, attrs)
-
-
-def _prepared(table: CellTable, options: Options, remarks: Remarks, choose: Choose | None) -> tuple[CellTable, Options]:
-    table, options = _as_long(table, options, remarks)
-    options = choose(table.has, options) if choose else options
-    for name in options.columns:
-        table.position(name)
-    return table, with_as_of_column(table, options)
+    if not (options.period_days or options.irregular):
+        options = replace(options, period_days=frame.period_days)
+    return Selection(table, time_columns, count_columns, options)
 
 
 def _with_twins_numbered(table: CellTable, options: Options, remarks: Remarks) -> CellTable:
@@ -118,7 +86,7 @@ def _as_long(table: CellTable, options: Options, remarks: Remarks) -> tuple[Cell
     long = None if options.date or options.line_list else lengthened(table, options.blank == "zero")
     if long is None:
         return table, options
-    if options.count not in ([], ["count"]):
+    if options.count not in ([], ["count"]) and not (options.only_covariates and options.count == [EVERY_COLUMN]):
         raise DataError(
             f"The table has a column for each date, so leave out {option('count')}, "
             f"and choose its rows with {option('where')}."

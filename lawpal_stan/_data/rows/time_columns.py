@@ -145,6 +145,8 @@ def _best_dated(table: CellTable, dated: list[int], options: Options) -> int:
     ends = [number for number, at in enumerate(dated) if sounds_like_an_end(table.names[at])]
     if len(starts) == len(ends) == 1 and starts != ends and do_not_overlap(days[starts[0]], days[ends[0]]):
         return dated[ends[0] if options.dates_mark == "last" else starts[0]]
+    if len(starts) == len(ends) == 1 and starts != ends and options.cumulative:  # totals for the year to date
+        return dated[ends[0]]
     offsets = [np.unique((other - days[0])[~np.isnan(other - days[0])]) for other in days]
     if all(len(offset) == 1 for offset in offsets):
         return dated[int(np.argmax(offsets) if options.dates_mark == "last" else np.argmin(offsets))]

@@ -5,6 +5,8 @@ from typing import Literal, Self
 
 import numpy as np
 
+from lawpal_stan._data.cells.days import time_labels
+
 Unit = Literal["day", "week", "fortnight", "month", "index", "week index", "fortnight index"]
 
 #: The units that say how long a period is.
@@ -18,10 +20,15 @@ class Times:
     weeks: str | None = None  # how they were numbered, if they were
     lasts: np.ndarray | None = None  # the last day of each period, if the file gives it; `values` are then first days
     by_lasts: bool = False  # whether those are in the column that was chosen
+    restarts: np.ndarray | None = None  # the days from which running totals count, if the file gives them
 
     @property
     def dated(self) -> bool:
         return not self.unit.endswith("index")
+
+    def label(self, row: int) -> str:
+        """A row's time, for a message."""
+        return ("" if self.dated else "period ") + time_labels(self.values[row], self.dated)[0]
 
     def rows(self, which: np.ndarray) -> Self:
         return replace(self, values=self.values[which], lasts=None if self.lasts is None else self.lasts[which])

@@ -11,51 +11,56 @@ from lawpal_stan._data.cells.date_forms import is_date
 from lawpal_stan._data.cells.text import names_only_time
 from lawpal_stan._data.options import EVERY_COLUMN, Options
 from lawpal_stan._data.remarks import Remarks
+from lawpal_stan._data.request import Request
 from lawpal_stan._data.rows.row_times import warn_of_saturdays
 from lawpal_stan._data.rows.selection import select
 from lawpal_stan._data.series import pipeline
 from lawpal_stan._data.series.closed_days import warn_of_closed_days
 from lawpal_stan._data.series.corrections import negative_choices, warn_if_cumulative
 from lawpal_stan._data.series.counts import EVENTS, GIVEN, MOST_PERIODS, REAL, SAMPLED, Counts
-from lawpal_stan._data.tables.objects import as_frame, has_row_numbers, is_indexed_by_time, with_spans
+from lawpal_stan._data.series.pandas_form import to_frame, with_history, with_spans
+from lawpal_stan._data.tables.objects import as_frame, has_row_numbers, is_indexed_by_time
+from lawpal_stan._data.tables.opening import open_table
 from lawpal_stan.errors import DataError, worded
 
 LARGEST_COUNT = 2**31 - 1  # Stan's largest integer
 # Typed-in counts are often the first days of an outbreak, which may rise without a fall.
-_FEWEST_TO_LOOK_CUMULATIVE = 14
+FEWEST_TO_LOOK_CUMULATIVE = 14
 
 
-def checked_counts(data: Any, options: Options | None = None, *, allow_empty: bool = False) -> Counts:
-    """Counts from a list, array, Series, DataFrame or dict, on a complete grid, with a column for each series.
+def checked_counts(frame: pd.DataFrame, options: Options, request: Request | None = None) -> Counts:
+    """The counts in a DataFrame that was passed as it is, with no options from the user.
 
-    The grid is that of `read_counts`, except that missing counts at either end stay. `options` may name the columns
-    that are `covariates`, `real` or `sampled`.
+    The stages are those of `read_counts`, except that missing counts at either end stay, since that is how a caller
+    masks them. A `request` chooses the columns. Without one, every column of numbers is a series, and `options` says
+    which are `covariates`, `real` or `sampled`.
     """
-    frame, remarks, options = as_frame(data), Remarks(), options or Options()
+    remarks = Remarks()
     if frame.empty:
         raise DataError("There are no counts. Give at least one.", code="no_counts")
-    # Or else `read_counts` has made them, and has asked these questions already.
-    unread = "period_days" not in frame.attrs
+    unread = "period_days" not in frame.attrs  # Or else `read_counts` has made them, and has asked its questions.
     counts = _already_clean(frame, options, remarks)
     if counts is None:
-        options = replace(options, count=[EVERY_COLUMN], dates_mark=None if unread else "first")
-        rows = pipeline.with_times(select(frame, options, remarks), remarks)
-        counts = pipeline.counts_of(rows, remarks, whole=True)
+        options = Options() if request else replace(options, count=[EVERY_COLUMN])
+        options = replace(options, dates_mark=None if unread else "first")
+        selection = select(open_table(frame, options, remarks), options, remarks, request)
+        counts = pipeline.counts_of(pipeline.with_times(selection, remarks), remarks, whole=True)
     elif unread and counts.dated and counts.events().names and not isinstance(frame.index.freq, pd.offsets.Week):
         warn_of_saturdays(counts.times, remarks)
-    if np.isnan(counts.values).all() and not allow_empty:
-        raise DataError("There are no counts: every value is missing.", code="no_counts")
     refuse_impossible(counts)
     if unread:
-        warn_if_cumulative(counts.events(), remarks, _FEWEST_TO_LOOK_CUMULATIVE)
+        warn_if_cumulative(counts.events(), remarks, FEWEST_TO_LOOK_CUMULATIVE)
     warn_of_closed_days(counts.events(), remarks)
     remarks.issue_warnings()
-    return replace(counts, notes=tuple(frame.attrs.get("notes", ())), dates_mark=frame.attrs.get("dates_mark"))
+    return replace(counts, notes=tuple(frame.attrs.get("notes", ())))
 
 
 def check_counts(data: Any, *, covariates: Sequence[str] = (), allow_empty: bool = False) -> pd.DataFrame:
-    """`checked_counts`, in the form that `read_counts` gives to users."""
-    return checked_counts(data, Options(covariates=list(covariates)), allow_empty=allow_empty).to_frame()
+    """Counts from a list, array, Series, DataFrame or dict, checked and in the form that `read_counts` gives."""
+    counts = checked_counts(as_frame(data), Options(covariates=list(covariates)))
+    if np.isnan(counts.values).all() and not allow_empty:
+        raise DataError("There are no counts: every value is missing.", code="no_counts")
+    return to_frame(counts)
 
 
 def refuse_impossible(counts: Counts) -> None:
@@ -92,7 +97,8 @@ def _already_clean(frame: pd.DataFrame, options: Options, remarks: Remarks) -> C
         return None
     carried = {name: column for name, column in zip(names, cells.T, strict=True) if name in covariates}
     counts = Counts(*grid, series, values, np.ones(values.shape, int), np.full(values.shape, GIVEN), carried, kinds)
-    return with_spans(counts, frame.attrs, remarks).rows(0, len(frame), remarks)
+    counts = replace(counts, dates_mark=frame.attrs.get("dates_mark"), attrs=frame.attrs)
+    return with_history(with_spans(counts, frame.attrs, remarks).rows(0, len(frame), remarks))
 
 
 def _complete_grid(frame: pd.DataFrame) -> tuple[np.ndarray, bool, int] | None:

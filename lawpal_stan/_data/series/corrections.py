@@ -18,21 +18,47 @@ def negative_choices() -> str:
     )
 
 
-def differenced(totals: Counts, *, by_region: bool) -> Counts:
-    """The increases of running totals. The first total is its own increase, and one after a gap spans the gap."""
-    if not totals.events().names:
-        raise DataError(f"Only counts of events can be running totals. Leave out {option('cumulative', True)}.")
-    return totals.with_events(lambda events: _increases(events, by_region))
+def differenced(totals: Counts, restarts: np.ndarray | None, remarks: Remarks, *, by_region: bool) -> Counts:
+    """The increases of running totals. The first total is its own increase, and one after a gap spans the gap.
 
-
-def _increases(totals: Counts, by_region: bool) -> Counts:
+    So is the first total after each of the `restarts`, the days on which the file says that its totals start again.
+    If it says nothing, a total that collapses at the turn of a year is taken to be one for the year to date.
+    """
     values, spans = totals.values.copy(), totals.spans.copy()
+    restarted = np.zeros(values.shape, bool)
     for column, series in enumerate(totals.values.T):
         rows = np.flatnonzero(~np.isnan(series))
         values[rows[1:], column] = np.diff(series[rows])
         spans[rows[1:], column] = np.diff(rows)
+        if restarts is None:
+            anew = rows[1:][_collapses_at_new_year(totals, rows, series[rows])]
+        else:
+            last_days = totals.times[rows] + totals.period_days - 1
+            since = restarts[np.searchsorted(restarts, last_days, side="right") - 1]
+            is_anew = np.diff(since, prepend=since[:1]) > 0
+            anew = rows[is_anew]
+            periods_since = (last_days - since)[is_anew] // totals.period_days + 1
+            spans[anew, column] = np.minimum(spans[anew, column], periods_since)
+        values[anew, column], restarted[anew, column] = series[anew], True
     _refuse_ups_and_downs(totals, values, by_region)
+    if restarts is None and restarted.any():
+        remarks.warn(
+            f"The totals are taken to start again from zero with the new year: {totals.places(restarted, 3)}. To say "
+            'when they start, give that day in a column "start", and call the column of their dates "end".'
+        )
     return replace(totals, values=values, spans=spans)
+
+
+def _collapses_at_new_year(totals: Counts, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each total but the first: whether it is under half of the one before, stays low, and follows a New Year."""
+    before, after = values[:-1], values[1:]
+    collapses = (after < before / 2) & (np.append(values[2:], -np.inf)[: len(after)] < before)
+    if not (totals.dated and collapses.any()):
+        return np.zeros(len(after), bool)
+    # A year of numbered weeks may start a few days to either side of 1 January.
+    earliest, latest = totals.times[rows[:-1]] - 4, totals.times[rows[1:]] + totals.period_days + 3
+    year_before, year_after = (days.astype("datetime64[D]").astype("datetime64[Y]") for days in (earliest, latest))
+    return collapses & (year_after > year_before)
 
 
 def _refuse_ups_and_downs(totals: Counts, increases: np.ndarray, by_region: bool) -> None:
@@ -67,19 +93,21 @@ def warn_of_backlog(increases: Counts, start: int | None, remarks: Remarks) -> N
 
 
 def warn_if_cumulative(counts: Counts, remarks: Remarks, fewest: int = 6) -> None:
-    """Counts go up and down. A series of at least `fewest` values that all but never falls is suspect."""
-    suspects = []
-    for name, series in zip(counts.names, counts.values.T, strict=True):
-        changes = np.diff(series[~np.isnan(series)])
-        rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
-        named_so = re.search(r"[ck]umul|(^|[\W_])cum", name, re.IGNORECASE)
-        if falls <= rises / 20 and ((rises >= 4 and len(changes) + 1 >= fewest) or (named_so and rises)):
-            suspects.append(name)
-    if suspects:
+    """Warn of the series that look like running totals, though the user has not said that they are."""
+    pairs = zip(counts.names, counts.values.T, strict=True)
+    if suspects := [name for name, series in pairs if looks_cumulative(name, series, fewest)]:
         remarks.warn(
             f"The counts in {names(suspects, 3)} hardly ever fall, so they look cumulative. "
             f"If they are running totals, read them with {option('cumulative', True)}."
         )
+
+
+def looks_cumulative(name: str, series: np.ndarray, fewest: int) -> bool:
+    """Counts go up and down. A series of at least `fewest` values that all but never falls is suspect."""
+    changes = np.diff(series[~np.isnan(series)])
+    rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
+    named_so = re.search(r"[ck]umul|(^|[\W_])cum", name, re.IGNORECASE)
+    return bool(falls <= rises / 20 and ((rises >= 4 and len(changes) + 1 >= fewest) or (named_so and rises)))
 
 
 def settle_negatives(counts: Counts, choice: str, remarks: Remarks) -> Counts:
@@ -87,6 +115,12 @@ def settle_negatives(counts: Counts, choice: str, remarks: Remarks) -> Counts:
     if not negative.any():
         return counts
     found = f"{counted(negative.sum(), 'negative count')}: {counts.places(negative)}"
+    if choice != "missing" and (negative & (-counts.values > np.nancumsum(counts.values, axis=0) + 20)).any():
+        remarks.warn(
+            "A correction takes back more than half of all the counts before it. If these were running totals that "
+            'start again each season, give the day on which each starts in a column "start", and call the column of '
+            'their dates "end".'
+        )
     if choice == "keep":
         remarks.warn(f"{found}. Before fitting, {negative_choices()}.")
         return counts
@@ -103,7 +137,7 @@ def _taken_back(counts: Counts) -> Counts:
     if (totals < 0).any():
         row, column = np.argwhere(totals < 0)[0]
         raise DataError(
-            f"The correction of {counts.labels(row)[0]} in {quoted(counts.names[column])} is larger than all the "
+            f"The correction of {counts.as_in_file(row)[0]} in {quoted(counts.names[column])} is larger than all the "
             f"counts before it, so it cannot be taken back. Use {option('negatives', 'missing')}."
         )
     lowest_later = np.minimum.accumulate(totals[::-1])[::-1]

@@ -4,19 +4,17 @@ A count usually covers its own row. One with a *span* of n covers its row and th
 that is how a daily grid holds the increase after a gap in a running total, or a monthly count.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from lawpal_stan._data.cells.days import time_labels
 from lawpal_stan._data.remarks import Remarks, listed, quoted
 
 MOST_PERIODS = 100_000
 MOST_VALUES = 50_000_000
-INDEX_NAMES = {7: "week", 14: "fortnight"}
 
 # What the source held for a value.
 GIVEN, NO_ROW, BLANK, SUPPRESSED = range(4)
@@ -24,9 +22,35 @@ GIVEN, NO_ROW, BLANK, SUPPRESSED = range(4)
 EVENTS, SAMPLED, REAL = range(3)
 
 
+class Vintage(NamedTuple):
+    """Counts as they stood at the end of one day."""
+
+    day: int  # since 1970
+    counts: "Counts"
+
+
+@dataclass(frozen=True)
+class History:
+    """When some counts were published, and what they had been before. Earlier vintages are read only if asked for."""
+
+    day: int  # since 1970
+    since: Callable[[int], list[Vintage]]  # the earlier vintages from a given day on, in order
+
+    def renamed(self, old_names: Mapping[str, str]) -> "History":
+        """The history of series that have been chosen or renamed. `old_names` gives what each new name was."""
+
+        def since(first_day: int) -> list[Vintage]:
+            return [Vintage(day, counts.chosen(old_names)) for day, counts in self.since(first_day)]
+
+        return History(self.day, since)
+
+
 @dataclass(frozen=True)
 class Counts:
-    """Each array has a row for each period."""
+    """Series of counts with all that is known of them: their windows, the covariates beside them, and their history.
+
+    Each array has a row for each period.
+    """
 
     times: np.ndarray  # the period's first day, in days since 1970, or its number in a plain index
     dated: bool
@@ -38,17 +62,36 @@ class Counts:
     covariates: dict[str, np.ndarray]
     kinds: np.ndarray  # one for each name
     windows: tuple[np.ndarray, np.ndarray] | None = None  # the first and last days of the file's rows, if uneven
-    dates_mark: str | None = None
+    dates_mark: str | None = None  # which day of its period a date in the file was, if that is known
     notes: tuple[str, ...] = ()
+    history: History | None = None  # None unless the table says when its rows were published
+    attrs: Mapping[Any, Any] | None = None  # those of the DataFrame that they came in, and None for a file
 
     def labels(self, rows: Any = slice(None)) -> list[str]:
+        """The first day of each period, or its number."""
         return time_labels(self.times[rows], self.dated)
+
+    def as_in_file(self, rows: Any) -> list[str]:
+        """As `labels`, but by the dates that the file uses, so that the user can find the rows of a message."""
+        by_last_day = self.dated and self.dates_mark == "last" and "dates_mark" not in (self.attrs or {})
+        return time_labels(self.times[rows] + (self.period_days - 1 if by_last_day else 0), self.dated)
+
+    def chosen(self, old_names: Mapping[str, str]) -> Self:
+        """Some of the series under new names. `old_names` gives what each was called. Absent ones are left out."""
+        position = {name: at for at, name in enumerate(self.names)}
+        columns = {new: position[old] for new, old in old_names.items() if old in position}
+        history = self.history and self.history.renamed(old_names)
+        return replace(self._of_columns(list(columns.values())), names=list(columns), history=history)
+
+    def _of_columns(self, columns: Any) -> Self:
+        cells = {name: getattr(self, name)[..., columns] for name in ("values", "spans", "origins", "kinds")}
+        return replace(self, names=np.array(self.names, object)[columns].tolist(), **cells)
 
     def places(self, cells: np.ndarray, most: int = 5) -> str:
         """Name the cells of a mask, with their values: `2020-04-19 (-713)`."""
         rows, columns = np.nonzero(cells)
         series = [f" in {quoted(name)}" if len(self.names) > 1 else "" for name in self.names]
-        found = zip(self.labels(rows), self.values[cells], columns, strict=True)
+        found = zip(self.as_in_file(rows), self.values[cells], columns, strict=True)
         prefix = "" if self.dated else "period "
         return listed([f"{prefix}{label} ({value:.12g}{series[column]})" for label, value, column in found], most)
 
@@ -73,10 +116,8 @@ class Counts:
 
     def events(self) -> Self:
         """The series that count events."""
-        if (chosen := self.kinds == EVENTS).all():
-            return self
-        cells = {name: getattr(self, name)[..., chosen] for name in ("values", "spans", "origins", "kinds")}
-        return replace(self, names=np.array(self.names)[chosen].tolist(), **cells)
+        is_events = self.kinds == EVENTS
+        return self if is_events.all() else self._of_columns(is_events)
 
     def with_events(self, change: Callable[[Self], Self]) -> Self:
         """With the series that count events changed, and the others as they are."""
@@ -87,36 +128,6 @@ class Counts:
         for name, array in cells.items():
             array[:, chosen] = getattr(changed, name)
         return replace(self, **cells)
-
-    def to_pandas(self, as_frame: bool) -> pd.Series | pd.DataFrame:
-        frame = self.to_frame()
-        if as_frame:
-            return frame
-        series, spans = frame.iloc[:, 0], frame.attrs["spans"].get(self.names[0])
-        series.attrs = {**frame.attrs, "spans": {"": spans} if spans else {}}
-        return series
-
-    def to_frame(self) -> pd.DataFrame:
-        if self.dated:
-            first = np.datetime64(int(self.times[0]), "D")
-            index = pd.date_range(first, periods=len(self.times), freq=f"{self.period_days}D", unit="us", name="date")
-        else:  # The name outlives `attrs`, which pandas drops in combining series.
-            index = pd.RangeIndex(self.times[0], self.times[-1] + 1, name=INDEX_NAMES.get(self.period_days, "period"))
-        # Adding zero turns a negative zero into a plain one.
-        cells = np.column_stack([self.values + 0.0, *self.covariates.values()])
-        frame = pd.DataFrame(cells, index=index, columns=[*self.names, *self.covariates])
-        frame.attrs = {"period_days": int(self.period_days), "spans": self._spans_by_name(), "notes": [*self.notes]}
-        if self.dates_mark == "last":  # A census belongs to the day that the file gave, and not to its period's first.
-            frame.attrs["dates_mark"] = self.dates_mark
-        return frame
-
-    def _spans_by_name(self) -> dict[str, dict[str, int]]:
-        if not (self.spans > 1).any():
-            return {}
-        return {
-            name: dict(zip(self.labels(spans > 1), spans[spans > 1].tolist(), strict=True))
-            for name, spans in zip(self.names, self.spans.T, strict=True)
-        }
 
 
 def is_fractional(values: np.ndarray) -> np.ndarray:

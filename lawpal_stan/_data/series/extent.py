@@ -39,7 +39,7 @@ def needed_rows(times: Times, bounds: Bounds, options: Options) -> np.ndarray:
         end = after[0]
     needed = (start <= times.values) & (times.values <= end)
     if not needed.any():
-        raise _nothing_between(moments, times.dated)
+        raise nothing_between(moments, times.dated)
     return needed
 
 
@@ -48,7 +48,7 @@ def within(counts: Counts, bounds: Bounds, remarks: Remarks) -> Counts:
     first = 0 if start is None else int(np.searchsorted(counts.times, start))
     stop = len(counts.times) if end is None else int(np.searchsorted(counts.times, end, side="right"))
     if first >= stop:
-        raise _nothing_between(counts.times, counts.dated)
+        raise nothing_between(counts.times, counts.dated)
     return counts.rows(first, stop, remarks)
 
 
@@ -76,7 +76,7 @@ def _bound(name: str, value: Bound, times: Times, options: Options) -> int | Non
     return time
 
 
-def _nothing_between(times: np.ndarray, dated: bool) -> DataError:
+def nothing_between(times: np.ndarray, dated: bool) -> DataError:
     first, last = time_labels(times[[0, -1]], dated)
     return DataError(
         f"There are no counts between {option('start')} and {option('end')}: the rows run from {first} to {last}."

@@ -31,7 +31,7 @@ def on_grid(tally: Tally, bounds: Bounds, options: Options, remarks: Remarks) ->
         return _regular(tally, _sampling_step(tally, options), bounds, options, remarks)
     _refuse_strays(tally, trusted=None not in bounds)
     months = calendar_months(tally)
-    if options.irregular and months:
+    if months and (options.irregular or (options.only_covariates and not options.period_days)):
         return _given_windows(tally, *month_limits(tally.times, months), options)
     if options.irregular and not options.cumulative:
         return _windows_between(tally, options, remarks)

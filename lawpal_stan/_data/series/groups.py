@@ -14,18 +14,19 @@ import pandas as pd
 from lawpal_stan._data.cells.text import distinct, folded, text
 from lawpal_stan._data.options import Options
 from lawpal_stan._data.remarks import Remarks, names, quoted
-from lawpal_stan._data.rows.selection import Choose, select_in_table
+from lawpal_stan._data.request import Request
+from lawpal_stan._data.rows.selection import select
 from lawpal_stan._data.series import pipeline
 from lawpal_stan._data.series.counts import Counts
-from lawpal_stan._data.tables.table import CellTable, table_from_file, table_from_frame
+from lawpal_stan._data.tables.opening import open_table
 
 
 class Groups:
     """The rows of a file or a DataFrame, by their text in `column`. Faults of the whole table are raised at once."""
 
-    def __init__(self, source: Any, column: str, options: Options, choose: Choose) -> None:
-        remarks, options = Remarks(), replace(options, labels=[column])
-        selection = select_in_table(_table(source, options, remarks), options, remarks, choose)
+    def __init__(self, source: Any, column: str, options: Options, request: Request) -> None:
+        remarks, options = Remarks(), replace(options, labels=[column], expected=request.names)
+        selection = select(open_table(source, options, remarks, row_numbers=False), options, remarks, request)
         table = selection.table
         # Many groups may ask what a whole column looks like, and each answer is a pass over the file.
         scan = functools.cache(lambda positions: list(table.scan(list(positions))))
@@ -42,14 +43,6 @@ class Groups:
         counts = pipeline.read(pipeline.with_times(replace(self._selection, table=rows), remarks), remarks)
         remarks.issue_warnings()
         return counts
-
-
-def _table(source: Any, options: Options, remarks: Remarks) -> CellTable:
-    if not isinstance(source, pd.DataFrame):
-        return table_from_file(source, options, remarks)
-    # A nameless index of whole numbers is what is left of the row numbers after filtering or joining.
-    numbered = source.index.names == [None] and source.index.dtype.kind in "iu"
-    return table_from_frame(source.reset_index(drop=numbered, allow_duplicates=True), options)
 
 
 def _warn_of_near_twins(labels: list[str], column: str, remarks: Remarks) -> None:

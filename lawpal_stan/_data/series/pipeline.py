@@ -1,65 +1,131 @@
-"""The stages of reading, in order: times, vintage, tally, grid, differences, range and corrections."""
+"""The stages that take a table to `Counts`, in order.
 
-from dataclasses import dataclass, replace
+with_times    gives each row its time, and its day of publication
+counts_of     keeps one vintage, tallies its rows, puts them on a grid, takes differences, and cuts to the range
+read          then settles negative counts, and writes the notes on how the table was understood
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from lawpal_stan._data.advice import option
-from lawpal_stan._data.options import Options
+from lawpal_stan._data.options import Bound, Options
 from lawpal_stan._data.remarks import Remarks, counted, listed, names, quoted
-from lawpal_stan._data.rows import as_of
+from lawpal_stan._data.rows.as_of import VintageTable
+from lawpal_stan._data.rows.publications import read_publications
 from lawpal_stan._data.rows.row_times import dated_rows
 from lawpal_stan._data.rows.selection import Selection
 from lawpal_stan._data.rows.times import Times
 from lawpal_stan._data.series import closed_days, corrections, extent
-from lawpal_stan._data.series.counts import BLANK, EVENTS, NO_ROW, Counts
-from lawpal_stan._data.series.grid import on_grid
-from lawpal_stan._data.series.tally import Gatherer, Tally
-from lawpal_stan._data.tables.objects import with_spans
+from lawpal_stan._data.series.counts import BLANK, EVENTS, NO_ROW, REAL, Counts, History, Vintage
+from lawpal_stan._data.series.grid import Bounds, on_grid
+from lawpal_stan._data.series.pandas_form import with_history, with_spans
+from lawpal_stan._data.series.tally import Gatherer, Tally, kinds_of
 from lawpal_stan.errors import DataError
 
 
 @dataclass(frozen=True)
 class DatedRows:
-    """The rows that have a time. A table of vintages is taken this far once, and further for each date."""
+    """The rows that have a time. A table of vintages is taken this far once, and further for each day that is read."""
 
     selection: Selection
     times: Times
-    published: np.ndarray | None
+    vintages: VintageTable | None  # None unless the table says when each row was published
+    _earlier: dict[int, Counts | None] = field(default_factory=dict)  # the vintages that a history has read, by day
 
-    def tally(self, remarks: Remarks) -> tuple[Tally, extent.Bounds]:
-        chosen, options = self.selection, self.selection.options
-        table, times = chosen.table, self.times
-        if self.published is not None:
-            used = [*chosen.time_columns, *chosen.count_columns.values()]
-            known = as_of.known_rows(table, times, self.published, used, options, remarks)
+    def as_of(self, date: Bound) -> "DatedRows":
+        """The same rows, to be read as they stood on another day."""
+        return replace(self, selection=replace(self.selection, options=replace(self.selection.options, as_of=date)))
+
+    def tally(self, remarks: Remarks) -> tuple[Tally, Bounds]:
+        """The values at each time, and the options `start` and `end` as times."""
+        table, times, options = self.selection.table, self.times, self.selection.options
+        if self.vintages:
+            known = self.vintages.known_rows(self.vintages.published.last_day(options.as_of, options), remarks)
             table, times = table.rows(known), times.rows(known)
         bounds = extent.bounds_of(times, options)
         needed = extent.needed_rows(times, bounds, options)
-        rows = Gatherer(
-            table.rows(needed), times.rows(needed), chosen.time_columns, chosen.count_columns, options, remarks
-        )
-        return rows.gather(), bounds
+        chosen = replace(self.selection, table=table.rows(needed))
+        are_new_reports = bool(self.vintages and self.vintages.holds_new_reports)
+        return Gatherer(chosen, times.rows(needed), remarks, are_new_reports=are_new_reports).gather(), bounds
+
+    def history(self) -> History | None:
+        """What had been published before the day that is read. Nothing later can be reached through it."""
+        if not self.vintages:
+            return None
+        options, days = self.selection.options, np.unique(self.vintages.published.days)
+        today = self.vintages.published.last_day(options.as_of, options)
+
+        def since(first_day: int) -> list[Vintage]:
+            wanted = days[(first_day <= days) & (days < today)].tolist()
+            return [Vintage(day, counts) for day in wanted if (counts := self._vintage(day))]
+
+        return History(today, since)
+
+    def _vintage(self, day: int) -> Counts | None:
+        if day not in self._earlier:
+            try:
+                self._earlier[day] = replace(read(self.as_of(np.datetime64(day, "D").item()), Remarks()), history=None)
+            except DataError:  # It may be too short to show its period, say. Then it only teaches nothing.
+                self._earlier[day] = None
+        return self._earlier[day]
 
 
 def with_times(selection: Selection, remarks: Remarks) -> DatedRows:
-    options = selection.options
-    if not selection.count_columns:
-        options = replace(options, absent=options.absent or "zero")
+    """Give each row its time, and its day of publication if the table has those."""
+    options, kinds = selection.options, kinds_of(selection)
+    _refuse_unusable_options(selection, list(kinds.values()))
+    if not selection.count_columns and not options.only_covariates:
+        # In a line list, each row is a new report, and a day with no row had no cases.
+        options = replace(options, absent=options.absent or "zero", as_of_rows="new")
     counts = list(selection.count_columns.values())
     table, times = dated_rows(selection.table, selection.time_columns, counts, options, remarks)
-    published = as_of.publication_days(table, options, remarks) if options.as_of_column else None
-    return DatedRows(replace(selection, table=table, options=options), times, published)
+    if times.restarts is not None:
+        options = replace(options, dates_mark="last")
+    vintages = None
+    if options.as_of_column:
+        events = [selection.count_columns[name] for name, kind in kinds.items() if kind == EVENTS]
+        values = [*counts, *map(table.position, options.covariates)]
+        published = read_publications(table, options, remarks)
+        first_events = next(iter(events), None)
+        vintages = VintageTable(table, times, published, selection.time_columns, values, first_events, options)
+    return DatedRows(replace(selection, table=table, options=options), times, vintages)
+
+
+def _refuse_unusable_options(selection: Selection, kinds: list[int]) -> None:
+    """An option that has nothing to act on would otherwise be ignored."""
+    options = selection.options
+    for_events = options.for_events + ([option("blank", "zero")] if options.blank == "zero" else [])
+    if kinds and EVENTS not in kinds and for_events:
+        raise DataError(
+            f"{for_events[0]} applies only to counts of events, and not to samples or signals. Leave it out."
+        )
+    if options.mean_rows and REAL not in kinds and not options.covariates:
+        raise DataError(
+            f"{option('mean_rows', True)} applies only to signals and covariates, since a mean of counts is no count. "
+            f"Leave it out, or name the signal with {option('real')}."
+        )
+    if options.mean_rows and options.sum_rows and options.only_covariates:
+        raise DataError(f"{option('sum_rows')} and {option('mean_rows')} do not go together. Leave one out.")
 
 
 def counts_of(rows: DatedRows, remarks: Remarks, *, whole: bool = False) -> Counts:
-    """With `whole`, every period is kept, even if there are no counts at all."""
+    """The counts on their grid. With `whole`, empty periods at either end stay, even if there are no counts at all."""
     selection, options = rows.selection, rows.selection.options
     tally, bounds = rows.tally(remarks)
-    counts = with_spans(on_grid(tally, bounds, options, remarks), selection.attrs or {}, remarks)
+    attrs = selection.table.frame.attrs if selection.table.frame else None
+    dates_mark = "last" if rows.times.by_lasts else options.dates_mark
+    if attrs and dates_mark in (None, "first"):  # An earlier reading has moved the dates to their periods' first days.
+        dates_mark = attrs.get("dates_mark", dates_mark)
+    counts = replace(on_grid(tally, bounds, options, remarks), dates_mark=dates_mark, attrs=attrs)
+    counts = with_spans(counts, attrs or {}, remarks)
     if options.cumulative:
-        counts = corrections.differenced(counts, by_region=options.by is not None)
+        by_region = options.by is not None
+        counts = counts.with_events(
+            partial(corrections.differenced, restarts=rows.times.restarts, remarks=remarks, by_region=by_region)
+        )
         corrections.warn_of_backlog(counts, bounds[0], remarks)
     if options.closed_on:
         counts = counts.with_events(
@@ -71,12 +137,12 @@ def counts_of(rows: DatedRows, remarks: Remarks, *, whole: bool = False) -> Coun
     if not whole:
         counts = extent.trimmed(counts, bounds, remarks)
     _report_absent(counts, options, remarks)
-    if selection.attrs is None:
+    if attrs is None:
         _report_blanks(counts, options, remarks)
     remarks.notes.insert(0, _provenance(selection))
     if not counts.dated and (np.diff(counts.times) > 1).any():  # an index of days, such as 7, 14, 21
         counts = replace(counts, times=np.arange(1, len(counts.times) + 1))
-    return replace(counts, dates_mark="last" if rows.times.by_lasts else options.dates_mark)
+    return with_history(replace(counts, history=rows.history()))
 
 
 def read(rows: DatedRows, remarks: Remarks) -> Counts:
@@ -86,7 +152,8 @@ def read(rows: DatedRows, remarks: Remarks) -> Counts:
     def corrected(events: Counts) -> Counts:
         if not options.cumulative:
             corrections.warn_if_cumulative(events, remarks)
-        closed_days.warn_of_closed_days(events, remarks)
+        if not options.only_covariates:  # Doses may well be zero every weekend.
+            closed_days.warn_of_closed_days(events, remarks)
         return corrections.settle_negatives(events, options.negatives, remarks)
 
     counts = counts_of(rows, remarks).with_events(corrected)
@@ -100,7 +167,7 @@ def _report_blanks(counts: Counts, options: Options, remarks: Remarks) -> None:
         remedy = f" If a blank means no cases, use {option('blank', 'zero')}.{_advice_on_gaps(counts, blank)}"
         remarks.warn(
             f"Blank or marked as missing: {counted(rows.sum(), 'period')}{_in_which(counts, blank)} "
-            f"({listed(counts.labels(rows), 3)}).{'' if options.cumulative else remedy}"
+            f"({listed(counts.as_in_file(rows), 3)}).{'' if options.cumulative else remedy}"
         )
 
 
@@ -115,7 +182,9 @@ def _report_absent(counts: Counts, options: Options, remarks: Remarks) -> None:
     remedy = f" If they had no cases, use {option('absent', 'zero')}.{_advice_on_gaps(counts, absent)}"
     if options.irregular:
         remedy += ' If some counts cover longer periods than others, give their last days in a column "end".'
-    remarks.warn(f"Taken as missing: {found} ({listed(counts.labels(rows), 3)}).{'' if options.cumulative else remedy}")
+    remarks.warn(
+        f"Taken as missing: {found} ({listed(counts.as_in_file(rows), 3)}).{'' if options.cumulative else remedy}"
+    )
 
 
 def _in_which(counts: Counts, cells: np.ndarray) -> str:

@@ -1,17 +1,18 @@
 """From rows to a matrix, with a row for each distinct time and a column for each series."""
 
-import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.days import time_labels
-from lawpal_stan._data.cells.numerals import NumberReader, Numbers
 from lawpal_stan._data.cells.text import distinct, folded, text
-from lawpal_stan._data.options import EVERY_COLUMN, Options
-from lawpal_stan._data.remarks import Remarks, counted, listed, names, quoted
+from lawpal_stan._data.options import EVERY_COLUMN
+from lawpal_stan._data.remarks import Remarks, counted, quoted
+from lawpal_stan._data.rows.numbers import NumberReader, Numbers
+from lawpal_stan._data.rows.row_numbers import are_row_labels
+from lawpal_stan._data.rows.selection import Selection
 from lawpal_stan._data.rows.times import Times, Unit
 from lawpal_stan._data.series.counts import (
     BLANK,
@@ -24,15 +25,16 @@ from lawpal_stan._data.series.counts import (
     SUPPRESSED,
     is_fractional,
 )
-from lawpal_stan._data.tables.table import CellTable
-from lawpal_stan.errors import DataError, worded
+from lawpal_stan._data.series.repeats import Repeats
+from lawpal_stan.errors import DataError
 
-_LARGEST_EXACT = 2**53
-_TOTAL = re.compile(r"(grand )?total[et]?|all( ages)?|overall|both( sexes)?|gesamt|insgesamt|alle|tous|todos|national")
+_LARGEST_EXACT = 2**53  # Above it, a double cannot hold every whole number.
 
 
 @dataclass(frozen=True)
 class Tally:
+    """The values at each time that has a row. Unlike `Counts`, it knows nothing of the periods between."""
+
     times: np.ndarray  # increasing, perhaps with gaps
     unit: Unit
     dated: bool
@@ -44,61 +46,63 @@ class Tally:
     lasts: np.ndarray | None = None  # the last day of each period, if the file gives it
 
 
-@dataclass
+def kinds_of(selection: Selection) -> dict[str, int]:
+    """Whether each column of counts holds events, the positives of samples, or a real signal."""
+    table, options = selection.table, selection.options
+    named = {table.position(name): SAMPLED for name in options.sampled if name != EVERY_COLUMN}
+    named |= {table.position(name): REAL for name in options.real if name != EVERY_COLUMN}
+    if unread := named.keys() - selection.count_columns.values():
+        name = quoted(table.names[min(unread)])
+        raise DataError(f"{name} is in {option('real')}, so add it to {option('count')} too.")
+    usual = REAL if EVERY_COLUMN in options.real else SAMPLED if EVERY_COLUMN in options.sampled else EVENTS
+    return {name: named.get(at, usual) for name, at in selection.count_columns.items()}
+
+
+def merged_if_alike(name: str, by_group: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A covariate as one column if all groups agree on it, and otherwise with the column of each."""
+    values = np.column_stack(list(by_group.values()))
+    common = np.fmin.reduce(values, axis=1)
+    return by_group if (values > common[:, None]).any() else {name: common}
+
+
 class Gatherer:
-    """Puts each row in its slot: the pair of its time and its value of `by`."""
+    """Puts each row in its *slot*, which is the pair of its time and its value of `by`, and combines those in one."""
 
-    table: CellTable
-    times: Times
-    time_columns: list[int]
-    count_columns: dict[str, int]  # empty for a line list
-    options: Options
-    remarks: Remarks
-    moments: np.ndarray = field(init=False)
-    groups: list[str] = field(init=False)
-    slots: np.ndarray = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.moments, moment_of_row = np.unique(self.times.values, return_inverse=True)
+    def __init__(self, selection: Selection, times: Times, remarks: Remarks, *, are_new_reports: bool = False) -> None:
+        self.selection, self.table, self.options = selection, selection.table, selection.options
+        self.times, self.remarks, self.are_new_reports = times, remarks, are_new_reports
+        self.moments, moment_of_row = np.unique(times.values, return_inverse=True)
         group_of_row, self.groups = self._grouped()
         if len(self.moments) * len(self.groups) > MOST_VALUES:
             raise DataError(f"{option('by')} gives {len(self.groups):,} series, past the limit. Choose fewer.")
         self.slots = moment_of_row * len(self.groups) + group_of_row
+        self.rows_in_slot = self._sums(np.ones(len(self.slots)))
+        self.has_repeats = self.rows_in_slot.max() > 1
+        self._unsampled: dict[int, np.ndarray] = {}  # for a column of numbers tested, the rows with no sample
 
     def gather(self) -> Tally:
-        rows = self._sums(np.ones(len(self.slots)))
-        kinds = self._kinds()
-        numbers = {name: self._numbers(at, kinds[name]) for name, at in self.count_columns.items()}
-        if numbers and rows.max() > 1:
-            self._check_shared_slots(rows, next(iter(numbers.values())).values)
-            for name in (name for name, kind in kinds.items() if kind != EVENTS):
-                raise DataError(f"{quoted(name)} is not a count of events, so its rows are never added. Choose one.")
-        blocks = {name: self._added(read.values, rows, kinds[name]) for name, read in numbers.items()}
-        blocks = blocks or {"count": rows}
-        hidden = [self._sums(read.suppressed) > 0 for read in numbers.values()] or [rows < 0]
+        rows, kinds = self.rows_in_slot, kinds_of(self.selection)
+        numbers = {name: self._numbers(at, kinds[name]) for name, at in self.selection.count_columns.items()}
+        if self.has_repeats and (added := [name for name, kind in kinds.items() if kind != REAL]):
+            self._repeats.check_adding(numbers[added[0]].values, are_new_reports=self.are_new_reports)
+        blocks = {name: self._combined(name, read, kinds[name]) for name, read in numbers.items()} or {"count": rows}
+        suppressed = [self._sums(read.suppressed) > 0 for read in numbers.values()] or [np.zeros(rows.shape, bool)]
         no_row, values = np.tile(rows == 0, len(blocks)), np.hstack(list(blocks.values()))
+        several = len(blocks) > 1 or self.options.only_covariates
         return Tally(
             times=self.moments,
             unit=self.times.unit,
             dated=self.times.dated,
-            names=[self._series_name(name, group, len(blocks) > 1) for name in blocks for group in self.groups],
+            names=[self._series_name(name, group, several) for name in blocks for group in self.groups],
             values=np.where(no_row, np.nan, values),
-            origins=np.select([no_row, np.hstack(hidden), np.isnan(values)], [NO_ROW, SUPPRESSED, BLANK], GIVEN),
-            covariates={key: column for name in self.options.covariates for key, column in self._covariate(name)},
+            origins=np.select([no_row, np.hstack(suppressed), np.isnan(values)], [NO_ROW, SUPPRESSED, BLANK], GIVEN),
+            covariates={key: each for name in self.options.covariates for key, each in self._covariate(name).items()},
             kinds=np.repeat(list(kinds.values()) or [EVENTS], len(self.groups)),
             lasts=None if self.times.lasts is None else np.unique(self.times.lasts),
         )
 
-    def _kinds(self) -> dict[str, int]:
-        table, options = self.table, self.options
-        named = {table.position(name): SAMPLED for name in options.sampled if name != EVERY_COLUMN}
-        named |= {table.position(name): REAL for name in options.real if name != EVERY_COLUMN}
-        for at in named.keys() - self.count_columns.values():
-            raise DataError(f"{quoted(table.names[at])} is in {option('real')}, so add it to {option('count')} too.")
-        usual = REAL if EVERY_COLUMN in options.real else SAMPLED if EVERY_COLUMN in options.sampled else EVENTS
-        return {name: named.get(at, usual) for name, at in self.count_columns.items()}
-
     def _grouped(self) -> tuple[np.ndarray, list[str]]:
+        """The group of each row, and the groups' names as they are first spelled."""
         if self.options.by is None:
             return np.zeros(len(self.times.values), int), [""]
         codes, unique = distinct(self.table.columns[self.table.position(self.options.by)])
@@ -111,20 +115,95 @@ class Gatherer:
             return name
         return f"{name}[{group}]" if several else group
 
+    @cached_property
+    def _repeats(self) -> Repeats:
+        table, options = self.table, self.options
+        used = {*self.selection.time_columns, *self.selection.count_columns.values()}
+        used |= {table.position(name) for name in (options.as_of_column, options.by) if name}
+        labels = [at for at in range(len(table.names)) if at not in used and not are_row_labels(table, at)]
+        return Repeats(table, self.times, self.slots, self.rows_in_slot, labels, options, self.remarks)
+
     def _sums(self, values: np.ndarray) -> np.ndarray:
+        """The sum over the rows in each slot, on (time, group). A sum with a missing part is missing."""
         shape = len(self.moments), len(self.groups)
         return np.bincount(self.slots, weights=values, minlength=shape[0] * shape[1]).reshape(shape)
 
-    def _when(self, row: int) -> str:
-        return ("" if self.times.dated else "period ") + time_labels(self.times.values[row], self.times.dated)[0]
+    def _sums_without(self, values: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+        """As `_sums`, over the rows that are not left out. It is NaN where there are none."""
+        return np.where(self._sums(~left_out) > 0, self._sums(np.where(left_out, 0, values)), np.nan)
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        blank = np.isnan(values)
+        return self._sums_without(values, blank) / np.maximum(self._sums(~blank), 1)
+
+    def _extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest value in each slot."""
+        low, high = np.full((2, self.rows_in_slot.size), np.nan)
+        np.fmin.at(low, self.slots, values)
+        np.fmax.at(high, self.slots, values)
+        return low.reshape(self.rows_in_slot.shape), high.reshape(self.rows_in_slot.shape)
+
+    def _combined(self, name: str, numbers: Numbers, kind: int) -> np.ndarray:
+        """One value for each slot: the mean of a signal, and the sum of anything else."""
+        if kind == REAL:
+            if not self.has_repeats:
+                return self._sums(numbers.values)
+            low, high = self._extremes(numbers.values)
+            if (low < high).any():
+                self._repeats.check_averaging(name)
+            return self._means(numbers.values)
+        values = numbers.values if self.options.only_covariates else np.rint(numbers.values)
+        if kind == SAMPLED and self.has_repeats:
+            return self._sums_without(values, self._rows_with_no_sample(name, numbers))
+        sums, rows = self._sums(values), self.rows_in_slot
+        if self.options.cumulative and kind == EVENTS:  # A sum of running totals that has lost a part is missing too.
+            sums[(rows > 0) & (rows < np.maximum.accumulate(rows))] = np.nan
+        return sums
+
+    def _rows_with_no_sample(self, name: str, positives: Numbers) -> np.ndarray:
+        """The rows in which nobody was tested. They add nothing, where any other blank makes its sum missing."""
+        if name not in self.options.tested:
+            return np.zeros(len(self.slots), bool)
+        at = self.table.position(self.options.tested[name])
+        tested = self._numbers(at, REAL)
+        is_empty = ~(positives.values > 0) & ~(tested.values > 0) & ~positives.suppressed & ~tested.suppressed
+        self._unsampled[at] = is_empty
+        return is_empty
+
+    def _covariate(self, name: str) -> dict[str, np.ndarray]:
+        """A covariate's column, or one for each group. The rows of a slot must agree, unless they are combined."""
+        options, at = self.options, self.table.position(name)
+        values = self._numbers(at, REAL).values
+        if at in self._unsampled:
+            by_group = self._sums_without(values, self._unsampled[at])
+        elif options.only_covariates and (options.sum_rows or self.are_new_reports) and self.has_repeats:
+            self._repeats.check_adding(values, are_new_reports=self.are_new_reports)
+            by_group = np.where(self.rows_in_slot > 0, self._sums(values), np.nan)
+        elif options.mean_rows:
+            by_group = self._means(values)
+        else:
+            by_group, highest = self._extremes(values)
+            if (clashes := (by_group < highest).ravel()[self.slots]).any():
+                raise self._several_values(name, int(clashes.argmax()))
+        names = [f"{name}[{group}]" for group in self.groups]
+        return merged_if_alike(name, dict(zip(names, by_group.T, strict=True)))
+
+    def _several_values(self, name: str, row: int) -> DataError:
+        add = f"add them with {option('sum_rows', True)}"
+        if not self.options.only_covariates:
+            add = "read the covariate as a table of its own, in which rows can be added"
+        return DataError(
+            f"The covariate {quoted(name)} has several values for {self.times.label(row)}. Choose rows with "
+            f"{option('where')}, take their mean with {option('mean_rows', True)}, or {add}.",
+            code="repeated_date",
+        )
 
     def _numbers(self, position: int, kind: int) -> Numbers:
-        table, name, whole = self.table, self.table.names[position], kind != REAL
-        reader = NumberReader(
-            name, whole, table.usual_decimal, lambda: table.whole_column(position), self.options, self.remarks
-        )
-        numbers = reader.read(table.columns[position])
-        if self.options.blank == "zero" and kind == EVENTS:
+        """A column as numbers. A cell that is none, or that cannot be a count, is refused by its row."""
+        table, options, name = self.table, self.options, self.table.names[position]
+        whole = kind != REAL and not options.only_covariates
+        numbers = NumberReader(table, position, "counts" if whole else "reals", options, self.remarks).read()
+        if options.blank == "zero" and (kind == EVENTS or options.only_covariates):
             codes, unique = distinct(table.columns[position])
             numbers.values[np.array([not text(cell) for cell in unique])[codes]] = 0
         faults = {
@@ -140,7 +219,7 @@ class Gatherer:
                 row = int(rows.argmax())
                 cell = quoted(text(table.columns[position][row]))
                 raise DataError(
-                    f"Row {table.row_numbers[row]} ({self._when(row)}): {cell} in {quoted(name)} {fault}.",
+                    f"Row {table.row_numbers[row]} ({self.times.label(row)}): {cell} in {quoted(name)} {fault}.",
                     code="bad_number",
                     row=int(table.row_numbers[row]),
                     column=name,
@@ -151,100 +230,6 @@ class Gatherer:
             self.remarks.warn(
                 f"Taken as missing in {quoted(name)}: {counted(len(rows), 'suppressed cell')}, such as "
                 f"{quoted(text(table.columns[position][rows[0]]))} in row {table.row_numbers[rows[0]]} "
-                f"({self._when(rows[0])})."
+                f"({self.times.label(rows[0])})."
             )
         return numbers
-
-    def _added(self, values: np.ndarray, rows: np.ndarray, kind: int) -> np.ndarray:
-        """A sum with a missing part is missing. So is a sum of running totals from which a part has dropped out."""
-        sums = self._sums(values if kind == REAL else np.rint(values))
-        if self.options.cumulative and kind == EVENTS:
-            sums[(rows > 0) & (rows < np.maximum.accumulate(rows))] = np.nan
-        return sums
-
-    def _check_shared_slots(self, rows: np.ndarray, values: np.ndarray) -> None:
-        if not self.options.sum_rows:
-            raise DataError(self._explain_shared_slots(rows), code="repeated_date")
-        self.remarks.note(f"Added up to {counted(rows.max(), 'row')} for each date.")
-        fewer = ((rows > 0) & (rows < rows.max(axis=0))).any(axis=1)
-        if fewer.any() and self.options.absent != "zero":
-            outcome = "a total that lost a part is missing" if self.options.cumulative else "their sums may be too low"
-            dates = listed(time_labels(self.moments[fewer], self.times.dated))
-            self.remarks.warn(f"Some dates have fewer rows to add than others, so {outcome}: {dates}.")
-        if len(values) > 2 and np.array_equal(values, np.arange(1, len(values) + 1)):
-            self.remarks.warn(
-                f"The values added only number the rows. If each row is one case, use {option('line_list', True)}."
-            )
-        if sign := self._sign_of_totals(rows, values):
-            self.remarks.warn(
-                f"The rows added seem to include totals of the others ({sign}), which would count cases twice. "
-                f"Choose rows with {option('where')}."
-            )
-
-    def _label_columns(self) -> list[int]:
-        used = {*self.time_columns, *self.count_columns.values()}
-        if self.options.as_of_column:
-            used.add(self.table.position(self.options.as_of_column))
-        return [at for at in range(len(self.table.names)) if at not in used]
-
-    def _sign_of_totals(self, rows: np.ndarray, values: np.ndarray) -> str | None:
-        for at in self._label_columns():
-            if self.options.by is not None and at == self.table.position(self.options.by):
-                continue
-            unique = distinct(self.table.columns[at])[1]
-            if 1 < len(unique) < 5000 and (totals := [cell for cell in unique if _TOTAL.fullmatch(folded(cell))]):
-                return f"{quoted(totals[0])} in {quoted(self.table.names[at])}"
-        largest = np.zeros(rows.size)
-        np.fmax.at(largest, self.slots, values)
-        telling = (largest >= 20) & (rows.ravel() > 2)
-        ratio = self._sums(np.nan_to_num(values)).ravel()[telling] / largest[telling]
-        multiple = np.rint(ratio)
-        nested = (multiple >= 2) & (multiple < rows.ravel()[telling]) & (np.abs(ratio - multiple) < 0.01 * multiple)
-        return "the sum is a multiple of the largest row" if len(ratio) >= 3 and nested.mean() > 0.8 else None
-
-    def _explain_shared_slots(self, rows: np.ndarray) -> str:
-        shared = np.flatnonzero(rows.ravel()[self.slots] > 1)
-        same = shared[self.slots[shared] == self.slots[shared[0]]]
-        start = f"Rows {listed(self.table.row_numbers[same].tolist())} are all for {self._when(same[0])}"
-        add = f"add them with {option('sum_rows', True)}"
-        if (at := self._telling_column(shared[:20_000])) is None:
-            return (
-                f"{start}, and no other column tells them apart. Remove the repeats, or {add}; "
-                f"if each row is one case, use {option('line_list', True)}."
-            )
-        name = self.table.names[at]
-        where = worded(python=f"where={{{quoted(name)}: VALUE}}", command_line=f"--where {quoted(f'{name}=VALUE')}")
-        choices = names([text(cell) for cell in distinct(self.table.columns[at][shared])[1]], 5)
-        return (
-            f"{start}; the column {quoted(name)} tells them apart ({choices}). "
-            f"Choose one with {where}, keep each with {option('by', name)}, or {add}."
-        )
-
-    def _telling_column(self, rows: np.ndarray) -> int | None:
-        """The column that best splits rows with one slot. Labels, which recur, go before other measurements."""
-        slots = self.slots[rows]
-        merits = {}
-        for at in self._label_columns():
-            codes, unique = distinct(self.table.columns[at][rows])
-            pairs = len(pd.unique(slots * len(unique) + codes))
-            if pairs > len(pd.unique(slots)):
-                wordy = any(re.search(r"[^\W\d]", text(cell)) for cell in unique[:5])
-                merits[at] = (wordy, pairs, -len(unique))
-        return max(merits, key=merits.__getitem__, default=None)
-
-    def _covariate(self, name: str) -> list[tuple[str, np.ndarray]]:
-        """One column if all groups agree on it, and otherwise one for each."""
-        values = self._numbers(self.table.position(name), REAL).values
-        low, high = np.full((2, len(self.moments) * len(self.groups)), np.nan)
-        np.fmin.at(low, self.slots, values)
-        np.fmax.at(high, self.slots, values)
-        if (clashes := (low < high)[self.slots]).any():
-            raise DataError(
-                f"The covariate {quoted(name)} has several values for {self._when(int(clashes.argmax()))}, and "
-                f"covariates are never added. Choose rows with {option('where')}."
-            )
-        by_group = low.reshape(len(self.moments), -1)
-        common = np.fmin.reduce(by_group, axis=1)
-        if not (by_group > common[:, None]).any():
-            return [(name, common)]
-        return [(f"{name}[{group}]", column) for group, column in zip(self.groups, by_group.T, strict=True)]

@@ -3,14 +3,23 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Self
 
 from lawpal_stan._data.cells.date_forms import is_date
 from lawpal_stan._data.remarks import Remarks, quoted
-from lawpal_stan._data.tables.layout import HEAD_ROWS, FileLayout, Row, cell_at, find_layout, is_datum
+from lawpal_stan._data.tables.layout import (
+    HEAD_ROWS,
+    FileLayout,
+    Row,
+    cell_at,
+    find_layout,
+    is_datum,
+    layout_by_names,
+    names_among,
+)
 from lawpal_stan.errors import DataError
 
 if TYPE_CHECKING:
@@ -28,13 +37,16 @@ class Delimited:
     delimiter: str
 
     @classmethod
-    def detect(cls, content: bytes) -> Self:
-        """Choose the delimiter that sets free the most dates and numbers."""
+    def detect(cls, content: bytes, names: Sequence[str] = ()) -> Self:
+        """Choose the delimiter that splits off the most of the header's `names`, or else of dates and numbers."""
         lines = content[:_SAMPLE_BYTES].decode(errors="ignore").splitlines()[:HEAD_ROWS]
+        if names and not _is_quoted_whole(lines) and (delimiter := _delimiter_of_header(lines, names)):
+            return cls(content, delimiter)
         if _is_column_of_numbers(lines):
             return cls(content, _NONE)
         if _is_quoted_whole(lines):
-            return cls.detect(re.sub(rb'(?m)^"(.*)"(?=\r?$)', lambda line: line[1].replace(b'""', b'"'), content))
+            unquoted = re.sub(rb'(?m)^"(.*)"(?=\r?$)', lambda line: line[1].replace(b'""', b'"'), content)
+            return cls.detect(unquoted, names)
         found = {delimiter: _data_found(lines, delimiter) for delimiter in (*_DELIMITERS, _SPACES)}
         best = max(_DELIMITERS, key=lambda delimiter: sum(found[delimiter]))
         # Spaces also occur inside dates and numbers, so they separate cells only when nothing else will do.
@@ -70,11 +82,13 @@ class Delimited:
             if len(cells) >= max(2, len(row)) and any(map(is_date, cells)) and self.delimiter != _SPACES:
                 raise DataError(f"A quote in row {number} is not closed, and takes in the row {quoted(line)}.")
 
-    def layout(self, wanted: list[str]) -> FileLayout:
+    def layout(self, wanted: list[str], *, by_names: bool = False) -> FileLayout:
         head = list(islice(self.rows(), HEAD_ROWS))
         # R leaves the column of row names out of the header. In plain CSV that shape is a stray comma instead.
         like_r = self.delimiter != "," or self.content.startswith(b'"')
-        return find_layout(head, wanted, row_names_possible=like_r and not _ends_in_delimiter(head))
+        row_names = like_r and not _ends_in_delimiter(head)
+        layout = layout_by_names(head, wanted, row_names_possible=row_names) if by_names else None
+        return layout or find_layout(head, wanted, row_names_possible=row_names)
 
     def check_ending(self, layout: FileLayout, remarks: Remarks) -> None:
         """A download that stopped early leaves a last line with no line end, and too few cells or digits."""
@@ -102,6 +116,18 @@ def _without_false_spaces(line: str) -> str:
     """Spaces that separate nothing: after the `#` of numpy's header, and within R's timestamps."""
     line = re.sub(r"^# +(?=[^\W\d])", "", line.strip())
     return re.sub(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:\d\d:\d\d)", "T", line).replace('\\"', '""')
+
+
+def _delimiter_of_header(lines: list[str], names: Sequence[str]) -> str | None:
+    """The delimiter with which some line holds the most of the names, as cells of their own."""
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = (next(_split(iter([line]), delimiter), []) for line in lines[:20])
+        return max(((names_among(row, names), len(row)) for row in rows), default=(0, 0))
+
+    merits = {delimiter: merit(delimiter) for delimiter in (_NONE, *_DELIMITERS)}
+    best = max(merits, key=merits.__getitem__)
+    return best if merits[best][0] else None
 
 
 def _data_found(lines: list[str], delimiter: str) -> list[int]:

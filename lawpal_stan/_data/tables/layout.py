@@ -5,6 +5,7 @@ looks most like one.
 """
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -13,6 +14,7 @@ from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.coded_dates import number_meaning
 from lawpal_stan._data.cells.date_forms import form_of, is_date
 from lawpal_stan._data.cells.text import MISSING_MARKS, folded, is_number, is_suppressed, text, time_words
+from lawpal_stan._data.tables.table import loosely
 from lawpal_stan.errors import DataError
 
 Row = list[Any]
@@ -69,6 +71,24 @@ def find_layout(head: list[Row], wanted: list[str], *, row_names_possible: bool 
     best = max(headers, key=lambda at: (asked_for[at], *_header_merits(labels[at], data_columns), at))
     header = next(at for at in headers if above[at] == above[best])
     return FileLayout(names[header], header + 1, key, length)
+
+
+def layout_by_names(head: list[Row], wanted: list[str], *, row_names_possible: bool = False) -> FileLayout | None:
+    """The layout whose header is the first row with the most of the `wanted` names. None if no row has any."""
+    found = [names_among(row, wanted) for row in head]
+    if not any(found):
+        return None
+    top = found.index(max(found))
+    header, body = head[top], [row for row in head[top + 1 :] if _filled(row) > 1]
+    if row_names_possible and body and all(len(row) == len(header) + 1 for row in body):
+        header = [ROW_NAMES, *header]
+    key = next((at for at in range(len(header)) if body and is_datum(cell_at(body[0], at))), 0)
+    return FileLayout(_names(header, len(header)), top + 1, key, min(map(len, body), default=len(header)))
+
+
+def names_among(row: Row, wanted: Iterable[str]) -> int:
+    """How many of the wanted names are cells of a row."""
+    return len({loosely(name) for name in wanted} & {loosely(cell) for cell in row})
 
 
 def date_columns(header: Row) -> list[int]:

@@ -1,18 +1,19 @@
-"""Counts that come from Python, and the spans that an earlier reading left in their `attrs`."""
+"""Tables that come from Python: lists, arrays, dicts, Series and xarray's objects all become a DataFrame first."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lawpal_stan._data.cells.date_forms import is_date
-from lawpal_stan._data.remarks import Remarks, listed, quoted
-from lawpal_stan._data.series.counts import INDEX_NAMES, Counts
+from lawpal_stan._data.remarks import listed
 from lawpal_stan.errors import DataError
 
-Spans = dict[str, int]
+#: What an index of numbered periods is called, by their days. The name outlives `attrs`, which pandas often drops.
+INDEX_NAMES = {7: "week", 14: "fortnight"}
+#: The key in `attrs` of what an earlier reading knew and pandas cannot hold. See `series/pandas_form.py`.
+AS_READ = "as_read"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -22,10 +23,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):  # an xarray object, such as one replicate of a simulation
         return _from_xarray(data)
     if isinstance(data, str | bytes | set) or not isinstance(data, Iterable):
-        raise DataError(
-            f"Counts must be a list, an array, a Series, a DataFrame or a dict, not {type(data).__name__}. "
-            "To read a file, use lp.read_counts(path)."
-        )
+        raise DataError(f"Counts must be a list, an array, a Series, a DataFrame or a dict, not {type(data).__name__}.")
     try:
         return _from_mapping(data) if isinstance(data, Mapping) else _from_sequence(data)
     except (ValueError, TypeError) as error:
@@ -71,6 +69,9 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         spans = {name: column.attrs.get("spans", {}) for name, column in read.items()}
         own = {name: spans[name].get("", spans[name].get(read[name].name, {})) for name in read}
         frame.attrs = {"period_days": lengths.pop(), "spans": own}
+        for key in ("dates_mark", AS_READ):
+            if recorded := [column.attrs[key] for column in read.values() if key in column.attrs]:
+                frame.attrs[key] = recorded[0]
     return frame
 
 
@@ -80,48 +81,14 @@ def has_row_numbers(frame: pd.DataFrame) -> bool:
     return index.name is None and index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
+def has_left_over_index(table: pd.Series | pd.DataFrame) -> bool:
+    """Whether the index is whole numbers with no name, as pandas' row numbers are even after filtering or joining."""
+    return table.index.names == [None] and table.index.dtype.kind in "iu"
+
+
 def is_indexed_by_time(frame: pd.DataFrame) -> bool:
     """If so, every column is data, even one such as `KW`, which may be Kuwait as well as a calendar week."""
     return isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) or frame.index.name in (
         "period",
         *INDEX_NAMES.values(),
     )
-
-
-def with_spans(counts: Counts, attrs: Mapping[Any, Any], remarks: Remarks) -> Counts:
-    """Put back recorded spans. pandas keeps `attrs` through renaming, slicing and filling, so each is checked."""
-    recorded: dict[str, Spans] = attrs.get("spans") or {}
-    if not any(recorded.values()):
-        return counts
-    row_of = {label: row for row, label in enumerate(counts.labels())}
-    same_period = attrs.get("period_days", counts.period_days) == counts.period_days
-    unclaimed = [spans for name, spans in recorded.items() if name not in counts.names]
-    restored = np.ones_like(counts.spans)
-    for column, name in enumerate(counts.names):
-        series = counts.values[:, column]
-        spans = recorded[name] if name in recorded else _adopted(unclaimed, series, row_of)
-        stale = []
-        for label in spans.keys() & row_of.keys():
-            if same_period and _fits(series, row_of[label], spans[label]):
-                restored[row_of[label], column] = spans[label]
-            elif not np.isnan(series[row_of[label]]):
-                stale.append(label)
-        if stale:
-            remarks.warn(
-                f"In {quoted(name)}, counts that covered several periods when they were read ({listed(sorted(stale))}) "
-                "are now taken to cover one, because the periods before them have changed."
-            )
-    return replace(counts, spans=restored)
-
-
-def _fits(series: np.ndarray, row: int, span: int) -> bool:
-    return not np.isnan(series[row]) and bool(np.isnan(series[max(row - span + 1, 0) : row]).all())
-
-
-def _adopted(unclaimed: list[Spans], series: np.ndarray, row_of: dict[str, int]) -> Spans:
-    """The spans of a renamed column: the only ones on record, or else those that best match its gaps."""
-
-    def matches(spans: Spans) -> int:
-        return sum(1 if _fits(series, row_of[label], spans[label]) else -1 for label in spans.keys() & row_of.keys())
-
-    return max(unclaimed, key=matches, default={})

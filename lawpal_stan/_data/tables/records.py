@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from lawpal_stan._data.remarks import Remarks, names, quoted
+from lawpal_stan._data.tables.objects import has_left_over_index
 from lawpal_stan.errors import DataError
 
 MOST_CELLS = 200_000_000
@@ -37,8 +38,7 @@ def parquet_frame(content: bytes) -> pd.DataFrame:
         frame = file.read().to_pandas()
     except (pyarrow.ArrowException, OSError, ValueError) as error:
         raise DataError(f"The Parquet file is cut off or damaged ({error}). Download it again.") from error
-    left_over = frame.index.names == [None] and frame.index.dtype.kind in "iu"
-    return frame.reset_index(drop=left_over, allow_duplicates=True)
+    return frame.reset_index(drop=has_left_over_index(frame), allow_duplicates=True)
 
 
 def json_frame(text: bytes, remarks: Remarks) -> pd.DataFrame:

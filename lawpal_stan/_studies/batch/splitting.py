@@ -5,21 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lawpal_stan._data import Counts, Groups, Options
 from lawpal_stan._data.cells.text import text
-from lawpal_stan._data.options import Options
 from lawpal_stan._data.remarks import listed, quoted
-from lawpal_stan._data.series.counts import Counts
-from lawpal_stan._data.series.groups import Groups
-from lawpal_stan._description.parts import Description
 from lawpal_stan._model import Model
-from lawpal_stan._problem.files import by_stratum, expecting, with_columns_of
 from lawpal_stan._problem.observations import Observations
+from lawpal_stan._problem.request import request_for
 from lawpal_stan._problem.specification import Specification
 from lawpal_stan.errors import DataError, option, suggest
 
@@ -81,17 +77,7 @@ def _groups(model: Model, data: Any, by: str, population: str | None, reading: M
     options = Options.from_keywords(**reading)
     if options.by and not model.strata:
         raise DataError(f"The model has no strata, so {quoted(options.by)} cannot name them. Leave it out.")
-    description = Specification.of(model).description
-    return Groups(data, by, expecting(description, options), partial(_columns_for, description, population))
-
-
-def _columns_for(model: Description, population: str | None, has: Callable[[str], bool], options: Options) -> Options:
-    """The population comes as one more covariate."""
-    options = with_columns_of(model, True, has, options)
-    if not population:
-        return options
-    sizes = by_stratum(model, [population]) if options.by is None else []
-    return replace(options, covariates=[*options.covariates, *(sizes if sizes and has(sizes[0]) else [population])])
+    return Groups(data, by, options, replace(request_for(Specification.of(model).description), population=population))
 
 
 def _taken_out(column: str, counts: Counts, model: Model) -> tuple[Any, Counts]:

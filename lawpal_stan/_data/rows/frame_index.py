@@ -9,6 +9,7 @@ import pandas as pd
 
 from lawpal_stan._data.cells.date_forms import is_date
 from lawpal_stan._data.cells.text import names_only_time, time_words
+from lawpal_stan._data.tables.objects import has_left_over_index
 from lawpal_stan.errors import LawpalWarning, option
 
 
@@ -21,11 +22,6 @@ def tells_time(name: Any, values: Any) -> bool:
     first = next(iter(values), None)
     is_coded = isinstance(first, int | np.integer) and 1900_01_01 <= first <= 2199_12_31
     return is_date(first) or bool(is_coded and "date" in time_words(str(name)))
-
-
-def has_left_over_index(table: pd.Series | pd.DataFrame) -> bool:
-    """Whether the index is whole numbers with no name, as the row numbers of pandas are, sliced or not."""
-    return table.index.names == [None] and table.index.dtype.kind in "iu"
 
 
 def indexed_by_time(frame: pd.DataFrame, wanted: Collection[Any]) -> pd.DataFrame:
