@@ -25,7 +25,7 @@ def test_totals_for_the_year_to_date(read, options):
 
 def test_totals_to_date_are_recognised_and_the_advice_works(lawpal):
     asked = lawpal("year_to_date.csv", "--date", "PeriodEndDate")
-    assert asked.status == 1
+    assert asked.status == 2
     assert list(lawpal(*asked.arguments, *re.findall("--cumulative", asked.said)).counts.values()) == WEEKLY
 
 
@@ -62,7 +62,7 @@ def test_samples_of_two_sites_are_averaged_only_on_request(read, refusal):
 
 
 def test_positives_and_tested_add_up_over_ages():
-    model = sir(observe={"positive": {"distribution": "sample", "share": "R / N", "tested": "tested"}})
+    model = sir(observe={"positive": {"distribution": "sample", "share": "mu * R / N", "tested": "tested"}})
     rows = [
         "01,young,3,100",
         "01,old,5,100",

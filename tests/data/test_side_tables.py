@@ -218,9 +218,12 @@ def test_a_table_of_strata_loses_nothing_in_silence(folder, content, message):
         towns(folder, content.encode())
 
 
+MIXING = "beta * contact(I / N)"
+
+
 def contact(folder, content, **options):
     (folder / "contacts.csv").write_text(content)
-    model = sir(**TWO | {"strata": {"names": ["a", "b"], "contact": {"file": "contacts.csv", **options}}})
+    model = sir(MIXING, **TWO | {"strata": {"names": ["a", "b"], "contact": {"file": "contacts.csv", **options}}})
     return model.to_dict()["strata"]["contact"]
 
 
@@ -248,12 +251,11 @@ def test_forms_of_a_matrix(folder, content, options):
     ("content", "options", "message"),
     [
         ("age,a,b\na,1,2\nc,3,4\n", {}, 'Row 3: the model has no stratum "c"'),
-        ("age,a,b,c\na,1,2,5\nb,3,4,6\n", {}, 'no stratum "c"'),
         ("age,a,b\na,1,2\na,3,4\n", {}, "Rows 2 and 3 are for the same stratum"),
         ("age,a,b\na,1,-2\nb,3,4\n", {}, 'row of "a" and the column of "b" is negative'),
         ("age,a,b\na,1,\nb,3,4\n", {}, 'is not a number. If a blank means zero, use blank = "zero"'),
         ("age;a;b\na;1.200;2\nb;3;4\n", {}, "decimals or a thousands separator"),
-        ("from,to,n\na,b,1\n", {}, 'no column for "a", "b".*rows = '),
+        ("from,to,n\na,a,1\nb,b,2\n", {}, 'no column for "b".*rows = '),
         ("from,to,n\na,b,1\n", LONG, 'lacks 3 values.*absent = "zero"'),
     ],
 )
@@ -262,10 +264,15 @@ def test_a_fault_of_a_matrix_is_named(folder, content, options, message):
         contact(folder, content, **options)
 
 
+def test_a_column_of_a_matrix_is_not_left_out_in_silence(folder):
+    with pytest.warns(lp.LawpalWarning, match='no stratum "c"'):
+        assert contact(folder, "age,a,b,c\na,1,2,5\nb,3,4,6\n") == [[1, 2], [3, 4]]
+
+
 def test_matrices_are_found_beside_the_model_and_written_into_it(tmp_path):
     (tmp_path / "m.csv").write_text(",a,b\na,0,0.25\nb,0.5,0\n")
     moves = {"travel": {"to": [[0, 0.25], [0.5, 0]], "rate": 0.01}}
-    model = sir(**TWO | {"strata": {"names": ["a", "b"], "contact": moves["travel"]["to"]}}, moves=moves)
+    model = sir(MIXING, **TWO | {"strata": {"names": ["a", "b"], "contact": moves["travel"]["to"]}}, moves=moves)
     text = re.sub(r"\[\n    \[.*?\n\]", '{ file = "m.csv" }', model.to_toml(), flags=re.S)
     assert text.count("m.csv") == 2
     (tmp_path / "model.toml").write_text(text)
@@ -274,5 +281,5 @@ def test_matrices_are_found_beside_the_model_and_written_into_it(tmp_path):
 
 def test_a_matrix_in_pandas_goes_by_its_labels_even_if_they_are_numbers():
     frame = pd.DataFrame([[4, 3], [2, 1]], index=[65, 0], columns=[65, 0])
-    model = sir(**TWO | {"strata": {"names": ["0", "65"], "contact": frame}})
+    model = sir(MIXING, **TWO | {"strata": {"names": ["0", "65"], "contact": frame}})
     assert model.to_dict()["strata"]["contact"] == [[1, 2], [3, 4]]
