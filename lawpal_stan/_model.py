@@ -18,7 +18,7 @@ from lawpal_stan._base.spellings import KnownNames, older_keyword, params_may_co
 from lawpal_stan._description import files
 from lawpal_stan._description.lint import lint
 from lawpal_stan._description.parts import Description
-from lawpal_stan._description.units import with_table_written_out
+from lawpal_stan._description.tables import with_table_written_out
 from lawpal_stan._problem.files import read_file, read_vintages
 from lawpal_stan._problem.params import read_params
 from lawpal_stan._problem.problem import Problem
@@ -52,9 +52,9 @@ class Model:
 
     Many methods take these two arguments, in this order:
 
-    - `data` is what `read` returns. It can also be a list, an array, a Series, a DataFrame, a dict with one of those
-      for each stream, or one replicate from `simulate`. A stream is one observed series, such as cases or deaths. NaN
-      marks a missing count.
+    - `data` is what `read` returns. It can also be a path, a list, an array, a Series, a DataFrame, a dict with one of
+      those for each stream, or one replicate from `simulate`. A stream is one observed series, such as cases or deaths.
+      NaN marks a missing count.
     - `params` is a dict from the name of each estimated parameter to a value within the range of its prior. It may also
       give another value to a fixed parameter.
 
@@ -249,8 +249,10 @@ class Model:
 
         Args:
             path: A file or a DataFrame, in any form that `read_counts` takes.
-            covariates_from: Covariates that the file lacks: a DataFrame such as `read_covariates` gives, or a dict
-                with a table for each.
+            covariates_from: Covariates that the file lacks: a file or a DataFrame, or a dict with one for each
+                covariate. A file takes its own options as in `{"file": "doses.csv", "cumulative": True}`. It also
+                follows `where`, `by` and `dates_mark` of the counts, and their `decimal`, `date_order`, `weeks` and
+                `encoding` where it would otherwise leave a doubt.
             **options: Those of `read_counts`. In a long table, `by` names the column of strata.
 
         Returns:

@@ -16,7 +16,7 @@ and names the option that decides.
 
 from lawpal_stan._data.inputs import Inputs, covariates_for, inputs_for, is_source
 from lawpal_stan._data.labelled import LabelledTable, read_matrix
-from lawpal_stan._data.options import Options, has_own_options
+from lawpal_stan._data.options import Options, has_own_options, split_source
 from lawpal_stan._data.read import counts_from, read_counts, read_covariates
 from lawpal_stan._data.request import Request, WantedStream
 from lawpal_stan._data.series.check import FEWEST_TO_LOOK_CUMULATIVE, check_counts, refuse_impossible
@@ -49,4 +49,5 @@ __all__ = [
     "read_matrix",
     "read_vintages",
     "refuse_impossible",
+    "split_source",
 ]

@@ -1,12 +1,10 @@
 """What the reader tells its user: notes, warnings, and the phrases that its messages share."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from lawpal_stan.errors import LawpalWarning
+from lawpal_stan._base.console import warn
 
 
 @dataclass
@@ -25,12 +23,8 @@ class Remarks:
             self.warnings.append(text)
 
     def issue_warnings(self) -> None:
-        """Attribute each warning to the user's line, the first one outside this package."""
-        level, frame = 1, inspect.currentframe()
-        while frame and frame.f_globals.get("__name__", "").startswith("lawpal_stan."):
-            level, frame = level + 1, frame.f_back
         for text in self.warnings:
-            warnings.warn(text, LawpalWarning, stacklevel=level)
+            warn(text)
 
 
 def quoted(text: object) -> str:

@@ -8,7 +8,7 @@ of Stan programs all work from a `System`.
 Start with `parts.py`, which defines a `Description`, and `system.py`, which defines a `System`. The other modules are:
 
 - Reading: `files` and `reading`, which hand the tables of a model file to `flows`, `streams`, `delay_reading`,
-  `effects`, `strata`, `units` and `calendars`. `scope` keeps the names, and `fields` checks single values.
+  `effects`, `strata`, `tables` and `calendars`. `scope` keeps the names, and `fields` checks single values.
 - Formulas: `expressions`, `parser`, `priors` and `delays`.
 - Checking: `checks` and `ranges` refuse a model, and `lint` warns of one.
 - Lowering: `lowering`, with `noises` and `guards`.

@@ -13,7 +13,7 @@ from lawpal_stan._base import arguments
 from lawpal_stan._base.files import user_path
 from lawpal_stan._description.parser import NAME
 from lawpal_stan._description.reading import FORMAT, read
-from lawpal_stan._description.units import with_paths_from, with_table_written_out
+from lawpal_stan._description.tables import with_paths_from, with_table_written_out
 from lawpal_stan.errors import LawpalError, ModelError
 
 #: A larger file is more likely to be the data, given in the model's place by mistake.

@@ -3,7 +3,6 @@
 These are the bodies of the `Model` methods with the same purposes, which document the arguments.
 """
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from lawpal_stan._base import arguments
+from lawpal_stan._base.console import warn
 from lawpal_stan._filter.faults import excessive_noise, spare_doses, why_impossible
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, hidden_paths
@@ -20,7 +20,7 @@ from lawpal_stan._problem.transmission import find_roles
 from lawpal_stan._simulation.datasets import filtered_dataset, paths_dataset, simulated_dataset
 from lawpal_stan._simulation.reproduction import NextGeneration
 from lawpal_stan._simulation.simulator import Simulator
-from lawpal_stan.errors import LawpalWarning, ModelError
+from lawpal_stan.errors import ModelError
 
 _MOST_SIMULATED = 10**9  # numbers in one result, which take 8 GB
 _MOST_DRAWN = 2 * 10**6  # numbers drawn for one hidden path; a judgement, which trades accuracy for memory
@@ -109,4 +109,4 @@ def _warn(messages: Iterable[str | None]) -> None:
     """Issue each message that is not empty as a warning, at the line of the user's call."""
     for message in messages:
         if message:
-            warnings.warn(message, LawpalWarning, stacklevel=4)
+            warn(message)

@@ -118,7 +118,6 @@ def test_a_model_that_ignores_late_reports_is_told():
         (lambda: lp.backtest(arrivals(), published(), 3, [DAYS[3]], **QUICK), "the first date .* is 2024-01-16"),
         (lambda: lp.backtest(arrivals(), published(), 3, ["2024-03-01"], **QUICK), "none is left to score"),
         (lambda: lp.backtest(arrivals(), published(), 30, **QUICK), "too late to leave a whole horizon"),
-        (lambda: lp.backtest(arrivals(), lp.read_vintages(published()), **QUICK), "model.read_vintages"),
         (lambda: arrivals(distribution="poisson", size=None), "its reporting must be able to vary"),
         (lambda: arrivals(delay=[0.5, 0.5], dated_by="event"), "Leave one out"),
     ],

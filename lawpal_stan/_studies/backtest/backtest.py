@@ -16,7 +16,7 @@ from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.progress import progress as show_progress
 from lawpal_stan._base.seeds import checked_seed, generator
-from lawpal_stan._data.vintages import Vintages
+from lawpal_stan._data import Vintages
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._forecast.forecast import checked_samples, path_values, run_on
 from lawpal_stan._forecast.summaries import TOTAL
@@ -29,7 +29,7 @@ from lawpal_stan._studies.backtest.baselines import FEWEST_COUNTS, baseline_fore
 from lawpal_stan._studies.backtest.hindsight import in_real_time, offset
 from lawpal_stan._studies.backtest.scorecard import CONVERGED, MODEL, NOT_CONVERGED, REFIT_DUE, UPDATED, Backtest
 from lawpal_stan._studies.backtest.scores import score
-from lawpal_stan._studies.backtest.views import View, from_latest, from_vintages, warn_if_revised
+from lawpal_stan._studies.backtest.views import View, from_latest, from_vintages, warn_if_revised, with_vintages_read
 from lawpal_stan._studies.refit import refit, short_sampler
 from lawpal_stan._studies.runner import Runner
 from lawpal_stan._studies.sampler import Sampler
@@ -101,8 +101,7 @@ def backtest(
         raise ModelError(f"model: expected a Model, not {type(model).__name__}. For a fit, give fit.model.")
     runner, seed = Runner(workers, scheduler, time_limit), checked_seed(seed)
     sampler = short_sampler(seed, options, local=scheduler is None)
-    if isinstance(data, pd.DataFrame) and "as_of" in data and data["as_of"].nunique() > 1:
-        data = model.read_vintages(data)
+    data = with_vintages_read(model, data)
     problem = Specification.of(model).problem_to_fit(data.at() if isinstance(data, Vintages) else data)
     samples = checked_samples(problem, samples)
     earlier_model = in_real_time(model)

@@ -1,5 +1,6 @@
 """What a backtest may see from each origin: the latest counts cut short, or the vintage of that day."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._base.seeds import generator
-from lawpal_stan._data.vintages import Vintages
+from lawpal_stan._data import Vintages, split_source
 from lawpal_stan._model import Model
 from lawpal_stan._problem.alignment import observe
 from lawpal_stan._problem.observations import Observations
@@ -30,6 +31,21 @@ class View(NamedTuple):
     periods: int  # those before the forecast
 
 
+def with_vintages_read(model: Model, data: Any) -> Any:
+    """The vintages in a file or a table that has several, so that no origin sees a later one. Other data stay."""
+    source, options = split_source(data)
+    has_as_of = isinstance(source, pd.DataFrame | dict) and ("as_of" in source or "as_of_column" in options)
+    if not (has_as_of or isinstance(source, str | os.PathLike)) or options.get("as_of") is not None:
+        return data
+    try:
+        vintages = model.read_vintages(source, **options)
+    except DataError as error:
+        if error.code != "no_as_of":
+            raise
+        return data
+    return vintages if len(vintages.as_of) > 1 else data
+
+
 def from_latest(problem: Problem, model: Model, horizon: int, origins: Any, hold: bool, seed: int) -> Iterator[View]:
     timeline = problem.timeline
     for origin in chosen_origins(timeline, horizon, origins):
@@ -45,8 +61,6 @@ def from_vintages(
     last = vintages.as_of[-1] - pd.Timedelta(days=horizon * timeline.period_days)
     for date in chosen_dates(vintages.as_of, last, origins):
         known = observe(description, vintages.at(date.date())).trimmed()
-        if any(stream.revised and stream.name not in known.timeline.completeness for stream in description.streams):
-            raise DataError("data: for a model that learns from revisions, read them with model.read_vintages.")
         periods = known.timeline.n_periods
         if offset(timeline, known.timeline) + periods >= timeline.n_periods:
             raise DataError(f"origins: every count had been published by {date:%Y-%m-%d}, so none is left to score.")

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from lawpal_stan._base import arguments
+from lawpal_stan._base.spellings import older_keyword
 from lawpal_stan._studies.runner import Outcome
 from lawpal_stan.errors import LawpalError, ModelError, suggest
 
@@ -74,11 +75,12 @@ class Calibration:
         """The truth's rank among the draws, from 0 to 1, with a row for each fit and a column for each parameter."""
         return self._by_parameter("rank")
 
-    def coverage(self, level: float = 0.9) -> pd.DataFrame:
+    @older_keyword("level", means="probability")
+    def coverage(self, probability: float = 0.9) -> pd.DataFrame:
         """Tabulate how often each parameter's central interval held the truth.
 
         Args:
-            level: The probability of the interval.
+            probability: That of the interval.
 
         Returns:
             A row for each parameter. The interval held the truth in `covered` out of `fits`. `coverage` is that share,
@@ -89,9 +91,9 @@ class Calibration:
         Example:
             >>> calibration.coverage(0.9)["coverage"]  # doctest: +SKIP
         """
-        if not 0 < arguments.real(level, "level") < 1:
-            raise LawpalError(f"level: expected a probability such as 0.9, not {level}.")
-        held = _held(self._by_parameter("tail"), level)
+        if not 0 < arguments.real(probability, "probability") < 1:
+            raise LawpalError(f"probability: expected a number such as 0.9, not {probability}.")
+        held = _held(self._by_parameter("tail"), probability)
         covered, fits = held.sum(), len(held)
         intervals = [stats.binomtest(number, fits).proportion_ci() for number in covered]
         converged = self.replicates["status"].eq("converged")[held.index]

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.priors import Prior
-from lawpal_stan._posterior.summary import varies
+from lawpal_stan._inference.convergence import varies
 from lawpal_stan._views.plots import style
 
 #: Draws on (chain, draw), by a label such as "beta" or "mu[65+]".
