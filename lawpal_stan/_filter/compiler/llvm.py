@@ -216,6 +216,7 @@ class _Writer:
         if node.args:
             op, (a, b) = node.op, (self._integer(arg, lane) for arg in node.args)
         else:
+            # A loop's index is higher by one in each lane, if that loop is the one with lanes.
             op, a, b = "+", self._indices[node], lane if node is self._lane_index else 0
         if isinstance(a, int) and isinstance(b, int):
             return int(OPERATIONS[op].compute(a, b))
@@ -292,7 +293,8 @@ class _Writer:
     def _compute(self, node: Expr) -> str:
         size = self._size(node)
         if node.op in ("number", "nodes"):
-            return _constant(each.value for each in node.args or [node] for _ in range(self._lanes))
+            numbers = node.args if node.op == "nodes" else [node]
+            return _constant(each.value for each in numbers for _ in range(self._lanes))
         if is_load(node):
             return self.load(node)
         formula = None if node.op in _WITH_INSTRUCTIONS else OPERATIONS[node.op].formula

@@ -173,6 +173,15 @@ def round_up(size: int, unit: int) -> int:
     return (size + unit - 1) // unit * unit
 
 
+def aligned_empty(*shape: int) -> NDArray[np.float64]:
+    """Return an uninitialised array that starts on a cache line, where the processor's vectors load fastest."""
+    size = math.prod(shape)
+    buffer = np.empty(size + _ALIGNMENT)
+    address = buffer.ctypes.data // buffer.itemsize
+    first = round_up(address, _ALIGNMENT) - address
+    return buffer[first : first + size].reshape(shape)
+
+
 def is_load(node: Expr) -> bool:
     """Return whether a node is a place, whose value is loaded from an array."""
     return node.op == "load"

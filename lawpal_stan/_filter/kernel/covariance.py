@@ -82,11 +82,9 @@ class WithinStrata:
         code, n_sums = self._code, len(phase.sums)
         of_terms, of_sums = code.by_stratum(n_sums**2, stable=True), code.by_stratum(n_sums**2)
         terms = phase.T @ self.P @ phase.T.T
+        less_own = -terms * np.outer(to_itself, to_itself)  # cancels the stratum's own part of the sum below
         with code.each_stratum():
-            code.assign(
-                paired(stratum_places(of_terms), terms)
-                | paired(stratum_places(of_sums), -terms * np.outer(to_itself, to_itself))
-            )
+            code.assign(paired(stratum_places(of_terms), terms) | paired(stratum_places(of_sums), less_own))
         with code.each_stratum(), code.loop(code.partition.size) as j:
             weights = vector(code.bindings.matrix(each.matrix, STRATUM, j) for each in phase.sums)
             theirs = vector(of_terms[row, j] for row in range(n_sums**2))
@@ -112,8 +110,8 @@ class WithinStrata:
 class Dense:
     """One covariance matrix for all the states of all the strata in a part.
 
-    Row i × strata + k is state i in stratum k, as in the array of means. The whole Jacobian J is never formed: it is
-    mostly zeros, so each of its other entries multiplies a whole row of P. `cross` holds c for all the strata.
+    Row i × strata + k is state i in stratum k, as in the array of means. `cross` holds c for all the strata. The whole
+    Jacobian J is mostly zeros, so it is never formed. Instead, each entry that is not zero multiplies a row of P.
     """
 
     def __init__(self, code: Tracer) -> None:
@@ -136,9 +134,8 @@ class Dense:
     def predict(self, phase: Phase, along_with: Assignments) -> None:
         """Record taking P through a phase. `along_with` moves the means, after the phase's matrices have read them."""
         code = self._code
-        stored = _StoredMatrices(
-            code, [phase.J, phase.J_sums, phase.T, _symmetric(phase.Q), *(G for G, _ in phase.shared)]
-        )
+        loadings = [G for G, _ in phase.shared]
+        stored = _StoredMatrices(code, [phase.J, phase.J_sums, phase.T, _symmetric(phase.Q), *loadings])
         J, J_sums, T, Q, *shared = stored.matrices
         with code.each_stratum():
             code.assign({**along_with, **stored.assignments})

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._filter.compiler.memory import aligned_empty
 from lawpal_stan._simulation.compiling import INLINE, INNER, njit
 from lawpal_stan._simulation.particle.arithmetic import exp_minus, log, log1p, stirling_tail
 
@@ -35,7 +36,9 @@ class Scratch(NamedTuple):
 
 def empty_scratch(size: int) -> Scratch:
     """Return working space for blocks of up to `size` draws."""
-    return Scratch(np.zeros(size + _LANES, dtype=np.int64), np.ones((6, size + _LANES)))
+    rows = aligned_empty(6, size + _LANES)
+    rows.fill(1)  # The attempts that only fill a vector read what is here.
+    return Scratch(np.zeros(size + _LANES, dtype=np.int64), rows)
 
 
 @njit(**INNER)

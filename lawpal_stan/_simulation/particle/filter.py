@@ -51,7 +51,8 @@ class ParticleFilter:
         seen = ~np.isnan(counts)
         # Steps in which the same streams have observations share a tape. Tape 0 is that of the start.
         patterns, schedule = np.unique(seen.any(axis=2), axis=0, return_inverse=True)
-        self._patterns, self._schedule = tuple(map(tuple, patterns.tolist())), np.append(0, schedule + 1)
+        self._patterns = tuple(map(tuple, patterns.tolist()))
+        self._schedule = np.append(0, schedule + 1)
 
         # The symbols that come from the data, on (1, step, stratum).
         opens = {stream.counter: timeline.opens[:, at] for at, stream in enumerate(system.streams)}
@@ -61,16 +62,15 @@ class ParticleFilter:
             self._data[observed(stream)] = np.where(seen[:, at], counts[:, at], 0)[None]
             self._data[present(stream)] = seen[None, :, at].astype(float)
 
+        # Whether each step's observations, and the later ones, guide the step before. They always guide the start.
         self._passes_back = look_ahead | ~new_period
         self._passes_back[0] = True
         self._moments = _guiding_filter(problem, unit)
 
     def run(self, symbols: Mapping[str, Any], particles: int, rng: np.random.Generator) -> Floats:
-        """Run the filter once, at the one set of values that `symbols` holds.
+        """Run the filter once, and return the terms of the log-likelihood on (period, unit).
 
-        Returns:
-            The terms of the log-likelihood on (period, unit). Each unit is filtered alone, and its terms after a −∞ are
-                0.
+        `symbols` holds one set of values. Each unit is filtered alone, and its terms after a −∞ are 0.
         """
         unit, system = self._unit, self._unit.system
         transfers = {each.matrix for each in system.transfers}

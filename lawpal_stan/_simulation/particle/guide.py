@@ -103,12 +103,15 @@ def _loadings(unit: Unit, path: Floats, symbols: Mapping[str, Floats], matrices:
 
     That is by the end of the step's moves, and before any transfers.
     """
-    system, (n_steps, n_units, _) = unit.system, path.shape
+    system = unit.system
+    n_steps, n_units, _ = path.shape
+    if not unit.noises:
+        return np.zeros((n_steps, n_units, 0, unit.size))
     loadings = np.zeros((n_steps, n_units, len(unit.noises), len(system.states), unit.n_strata))
     by_state = np.moveaxis(path.reshape(n_steps, n_units, -1, unit.n_strata), 2, 0)
     states = by_state.reshape(len(system.states), n_steps, system.model.n_strata)
     values = {name: value[0] for name, value in symbols.items()} | dict(zip(system.moving, states, strict=False))
-    for each in system.sums if system.noises else ():
+    for each in system.sums:
         terms = np.broadcast_to(evaluate(each.term, values), states.shape[1:])
         values[each.name] = terms.sum(1, keepdims=True) if each.matrix == "total" else terms @ matrices[each.matrix].T
     for number, (noise, strata) in enumerate(unit.noises):
@@ -149,7 +152,9 @@ def _factors(unit: Unit, linear: Linearization, block: int, predicted: Floats) -
     shift, shrink = (
         (part[0, periods, :, :, block] * closes).reshape(len(periods), -1) for part in (updates.shift, updates.shrink)
     )
+    # On (step, observation, entry): the filter's mean just after each observation.
     corrected = predicted[:, None] + np.cumsum(c * shift[..., None], axis=1)
+    # A factor of the precision p gives shrink = p / (1 + p V), where V = g · c is the variance of the signal.
     precision = np.maximum(shrink, 0) / np.maximum(1 - shrink * (g * c).sum(axis=2), 1e-9)
     signal = (g * corrected).sum(axis=2)
     per_person = abs(g * unit.is_people).max(axis=2)  # the most that one person adds to the signal
@@ -171,10 +176,11 @@ def _guide_arrays(unit: Unit, steps: _Steps, factors: _Factors, transfer: Floats
     is_conditioned = np.repeat([unit.is_conditioned_on(stream) for stream in unit.system.streams], unit.n_strata)
     if is_conditioned.any():
         g, slope, precision = (part[:, is_conditioned] for part in factors)
-        own = -precision[..., None] * (g @ (np.eye(n + 1)[1:] + steps.Q @ slopes[:, 0]))
+        expected_end = np.eye(n + 1)[1:] + steps.Q @ slopes[:, 0]  # times [1, x], for moves whose mean is x
+        own = -precision[..., None] * (g @ expected_end)
         own[..., 0] += slope
         slopes[:, 0] -= g.swapaxes(1, 2) @ own
-    if unit.system.transfers:
+    if unit.system.transfers:  # The proposals see the state as it is before the transfers.
         slopes[1:] = transfer[1:, 1:].T @ slopes[1:] @ transfer
     # A step computes ½ xᵀBx from the lower triangle of B, in which only the diagonal has to be halved.
     psi[:, np.arange(n), np.arange(n) + 1] /= 2

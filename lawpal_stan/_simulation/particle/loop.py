@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._filter.compiler.memory import aligned_empty
 from lawpal_stan._simulation.compiling import INNER, OUTER, njit
 from lawpal_stan._simulation.particle.arithmetic import exp_minus, log
 from lawpal_stan._simulation.particle.draws import Scratch, empty_scratch
@@ -57,11 +58,12 @@ def run(rng: Generator, assembly: Assembly, schedule: Ints, inputs: SharedArrays
 
     Returns:
         Each step's term of the log-likelihood, which is the log of the factor by which it changed the total weight. The
-            terms after a −∞ are 0.
+        terms after a −∞ are 0.
     """
     terms, n = np.zeros(len(schedule)), particles.shape[1]
     # With a power of two as their length, the rows would compete for the same few places in the processor's cache.
-    registers = np.zeros((assembly.n_registers, _BLOCK + 8))
+    registers = aligned_empty(assembly.n_registers, _BLOCK + 8)
+    registers.fill(0)
     work = _Work(registers, empty_scratch(_BLOCK), np.empty((2, n)), np.empty(n, dtype=np.int64))
     _run(rng, assembly.code, schedule, inputs, work, particles, terms)
     return terms

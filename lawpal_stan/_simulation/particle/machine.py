@@ -20,7 +20,7 @@ from lawpal_stan._simulation.particle.draws import Scratch, binomials
 class Op(IntEnum):
     """What an instruction does.
 
-    An instruction is five integers: (operation, result, a, b, c). The last four number registers, except as noted.
+    An instruction is five integers: (operation, result, a, b, c). The last four are registers, except as noted.
     """
 
     READ = auto()  # copies row a of the particles

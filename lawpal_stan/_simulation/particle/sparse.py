@@ -33,7 +33,7 @@ def expected_events(
 
     Returns:
         An array on (the start and then each step, 2, 1 + entry). The first of the two rows guides the step's moves, and
-            the second scores the state that the step ends in.
+        the second scores the state that the step ends in.
     """
     J = np.maximum(J, 0) * (abs(before) < _FEW)[:, None]
     offset = np.maximum(after - np.einsum("sij,sj->si", J, before), 0)
