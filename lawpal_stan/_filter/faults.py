@@ -111,7 +111,7 @@ def _impossible_count(problem: Problem, record: Record, period: int, number: int
             reason += f", as {sources[0]} is empty"
         earlier_means = record.readings[0, :period, number, stratum, 0]
         if not earlier_means.any(where=problem.timeline.spans[:period, number] > 0):
-            reason += ". If nobody can have got that far so soon, add people to [initial] or set lead_in"
+            reason += ". If the model starts too late for that, add people to [initial] or set lead_in"
     else:
         reason = f"the filter predicts {expected:.4g} for {counted or f'its {stream.family.signal}'}"
     where = "" if stream.total else _in_stratum(problem, stratum)

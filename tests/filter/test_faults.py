@@ -36,7 +36,9 @@ def test_a_rate_that_fails_within_a_week_is_named_with_its_day():
     )
     with pytest.warns(lp.LawpalWarning, match='"R -> S": the rate is undefined on 2021-01-13, when A = 0.1234'):
         assert model.log_likelihood(pd.Series(30, WEEKS), PARAMS) == -np.inf
-    with pytest.raises(lp.DataError, match=r'"R -> S": the rate is undefined on 2021-01-1\d.* No draw from the priors'):
+    with pytest.raises(
+        lp.DataError, match=r'"R -> S": the rate is undefined on 2021-01-1\d.* Every draw from the priors'
+    ):
         model.maximize(pd.Series(30, WEEKS))
 
 

@@ -28,7 +28,7 @@ def window_opens(stream: StreamModel) -> str:
 
 
 def observed(stream: StreamModel) -> str:
-    """Return the name of the symbol for a stream's observation. A missing one is 1, which any family can score."""
+    """Return the name of the symbol for a stream's observation. Its value means nothing where `present` is 0."""
     return f"#{stream.name} observed"
 
 
@@ -73,7 +73,7 @@ class Data:
             }
             values = self.problem.observations.counts[by_step[PERIOD], number]
             symbols[present(stream)] = timeline.closes[:, [number]] & ~np.isnan(values)
-            symbols[observed(stream)] = np.nan_to_num(values, nan=1)
+            symbols[observed(stream)] = np.nan_to_num(values, nan=1)  # Every family can score a 1 without a NaN.
         for parameter in self.problem.model.estimated:
             at = layout.slices[parameter.name]
             stride = (at.stop - at.start) // n_strata if parameter.dims[:1] == ("stratum",) else 0

@@ -17,13 +17,14 @@ from lawpal_stan._base.progress import Advance
 from lawpal_stan._description.lowering import lower
 from lawpal_stan._description.system import System
 from lawpal_stan._filter.filter import Filter
+from lawpal_stan._filter.kernel.schedule import observed, present
 from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._simulation.particle import loop
 from lawpal_stan._simulation.particle.guide import find_guides
 from lawpal_stan._simulation.particle.step import trace_start, trace_step
 from lawpal_stan._simulation.particle.tape import Assembly
-from lawpal_stan._simulation.particle.unit import Routes, Unit, kept, observed, present, sent, source_of
+from lawpal_stan._simulation.particle.unit import Routes, Unit, kept, sent, source_of
 from lawpal_stan.errors import LawpalWarning
 
 # The guide holds matrices for each step, so its cost grows faster with the state than that of the particles does. Past

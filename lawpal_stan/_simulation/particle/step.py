@@ -14,6 +14,7 @@ from lawpal_stan._description.expressions import ONE, ZERO, Expr, add_all, call,
 from lawpal_stan._description.families import FAMILIES
 from lawpal_stan._description.families.special import exp, log, log1p, maximum
 from lawpal_stan._description.system import POPULATION, StreamModel
+from lawpal_stan._filter.kernel.schedule import observed, present
 from lawpal_stan._simulation.particle.counts import Count, condition_on_count, draw_reporting
 from lawpal_stan._simulation.particle.loop import GUIDANCE, LOG_WEIGHT, STATES
 from lawpal_stan._simulation.particle.machine import Op
@@ -27,7 +28,7 @@ from lawpal_stan._simulation.particle.pools import (
     make_pool,
 )
 from lawpal_stan._simulation.particle.tape import RunningSum, Tape
-from lawpal_stan._simulation.particle.unit import EVENTS, PSI, SLOPES, Unit, in_stratum, kept, observed, present, sent
+from lawpal_stan._simulation.particle.unit import EVENTS, PSI, SLOPES, Unit, in_stratum, kept, sent
 
 
 def trace_start(unit: Unit, guide: Collection[str]) -> Tape:

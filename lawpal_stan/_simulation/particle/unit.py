@@ -103,16 +103,6 @@ def source_of(name: str) -> tuple[str, int]:
     return source, int(k)
 
 
-def observed(stream: StreamModel) -> str:
-    """Return the name of the symbol for a stream's observation, which is 0 in a step that has none."""
-    return f"#{stream.name} observed"
-
-
-def present(stream: StreamModel) -> str:
-    """Return the name of the symbol that is 1 in a step where the stream has an observation, and otherwise 0."""
-    return f"#{stream.name} present"
-
-
 def kept(state: int) -> str:
     """Return the name of the symbol that is 0 in the steps that empty a counter or a tally, and otherwise 1."""
     return f"#keep {state}"
