@@ -209,22 +209,32 @@ def _counts(request: Request, table: Any, name: str | None) -> Counts:
 
 def _counts_in_frame(request: Request, frame: pd.DataFrame) -> Counts:
     """A frame that has the streams by name is read as its file would be. In any other, all numbers are counts."""
-    side, streams = request.side_columns, {stream.column for stream in request.streams}
     held = {loosely(column) for column in frame}
     explicit = request.stream_columns(lambda name: loosely(name) in held, bool(request.strata))
     by_name = bool(explicit) and all(loosely(name) in held for name in explicit)
-    wanted = {column for column in frame if {column, stem(column)} & {*streams, *side, *request.strata}}
-    frame = indexed_by_time(frame, wanted)
-    if streams <= {*frame, *map(stem, frame)}:
-        numbers = [column for column, dtype in frame.dtypes.items() if dtype.kind in "iufb"]
-        frame = frame.drop(columns=[column for column in numbers if not {column, stem(column)} & {*streams, *side}])
+    frame = _without_bystanders(request, frame)
     columns = [text(column) for column in frame]
     options = Options(
-        covariates=[column for column in columns if stem(column) in side],
+        covariates=[column for column in columns if stem(column) in request.side_columns],
         real=request.columns_of_kind("real", columns),
         sampled=request.columns_of_kind("sampled", columns),
     )
     return checked_counts(frame, options, request if by_name else None)
+
+
+def _without_bystanders(request: Request, frame: pd.DataFrame) -> pd.DataFrame:
+    """Where the streams are there by name, other columns of numbers need not be counts, and are dropped."""
+    streams = {stream.column for stream in request.streams}
+    used = streams | set(request.side_columns)
+    named = used | set(request.strata)
+    wanted = {column for column in frame if {column, stem(column)} & named}
+    if used.issuperset(map(stem, frame)):
+        return frame
+    frame = indexed_by_time(frame, wanted)
+    if not streams <= {*frame, *map(stem, frame)}:
+        return frame
+    numbers = [column for column, dtype in frame.dtypes.items() if dtype.kind in "iufb"]
+    return frame.drop(columns=[column for column in numbers if not {column, stem(column)} & used])
 
 
 def _covariates(

@@ -113,6 +113,12 @@ def test_a_name_that_may_be_garbled_is_shown(read, encoding, place):
     assert "If that is garbled" in read.warned
 
 
+def test_a_stray_byte_garbles_only_its_own_name(read):
+    file = "date,place,cases\n2020-03-01,Köln,4\n2020-03-01,Süd,5\n".encode() + b"2020-03-01,Gen\xe8ve,6\n"
+    assert list(read(file, by="place")) == ["Köln", "Süd", "Gen\N{REPLACEMENT CHARACTER}ve"]
+    assert "1 byte starting in line 4" in read.warned
+
+
 def test_western_names_need_no_warning(read):
     places = ["Zürich", "Genève", "São Paulo", "Île-de-France", "Århus", "A Coruña"]
     file = "date,place,cases\n" + "".join(f"2020-03-01,{place},4\n" for place in places)

@@ -78,7 +78,8 @@ def sample(column: np.ndarray) -> np.ndarray:
 
 
 def mostly(test: Callable[[Any], bool], column: np.ndarray) -> bool:
-    cells = [cell for cell in sample(column) if folded(cell) not in MISSING_MARKS and not folded(cell).startswith("<")]
+    labels = ((cell, folded(cell)) for cell in sample(column))
+    cells = [cell for cell, label in labels if label not in MISSING_MARKS and not label.startswith("<")]
     return bool(cells) and sum(map(test, cells)) >= len(cells) / 2
 
 

@@ -46,8 +46,9 @@ class NumberReader:
         labels = [numeral(cell) for cell in unique]
         written = [label for cell, label in zip(unique, labels, strict=True) if isinstance(cell, str)]
         decimal = self.options.decimal or self._decimal_mark(written)
-        marks = MISSING_MARKS | {numeral(mark) for mark in self.options.missing}
-        missing_codes = {parsed(mark, ".") for mark in marks} - {None}  # so that -999 also means -999.0
+        own_marks = {numeral(mark) for mark in self.options.missing}
+        marks = MISSING_MARKS | own_marks
+        missing_codes = {parsed(mark, ".") for mark in own_marks} - {None}  # so that -999 also means -999.0
         values = np.full(len(unique), np.nan)
         suppressed, unreadable = np.zeros((2, len(unique)), bool)
         for position, (cell, label) in enumerate(zip(unique, labels, strict=True)):
@@ -61,6 +62,8 @@ class NumberReader:
         return Numbers(values[codes], suppressed[codes], unreadable[codes])
 
     def _value(self, cell: Any, label: str, decimal: str) -> float | None:
+        if isinstance(cell, str) and label.isdecimal():  # by far the commonest case
+            return float(label)
         if label in ("true", "false"):
             return float(label == "true") if self.expected == "reals" else None
         return float(cell) if isinstance(cell, Real) else parsed(label, decimal)  # type: ignore[arg-type]

@@ -10,6 +10,9 @@ from lawpal_stan._data.remarks import Remarks, counted, names, quoted
 from lawpal_stan._data.series.counts import Counts
 from lawpal_stan.errors import DataError
 
+_FEW_CASES = 20
+_HOW_TO_GIVE_STARTS = 'give the first day of each total in a column "start", and call the column of its dates "end"'
+
 
 def negative_choices() -> str:
     return (
@@ -44,7 +47,13 @@ def differenced(totals: Counts, restarts: np.ndarray | None, remarks: Remarks, *
     if restarts is None and restarted.any():
         remarks.warn(
             f"The totals are taken to start again from zero with the new year: {totals.places(restarted, 3)}. To say "
-            'when they start, give that day in a column "start", and call the column of their dates "end".'
+            f"when they start, {_HOW_TO_GIVE_STARTS}."
+        )
+    # A fall that is larger than what is left has halved the total. Totals of a few cases do that by chance.
+    if (collapsed := -values > totals.values + _FEW_CASES).any():
+        remarks.warn(
+            f"A total falls by more than half: {totals.places(collapsed, 3)}. That is taken as a correction. If the "
+            f"totals start again each season, {_HOW_TO_GIVE_STARTS}."
         )
     return replace(totals, values=values, spans=spans)
 
@@ -115,12 +124,6 @@ def settle_negatives(counts: Counts, choice: str, remarks: Remarks) -> Counts:
     if not negative.any():
         return counts
     found = f"{counted(negative.sum(), 'negative count')}: {counts.places(negative)}"
-    if choice != "missing" and (negative & (-counts.values > np.nancumsum(counts.values, axis=0) + 20)).any():
-        remarks.warn(
-            "A correction takes back more than half of all the counts before it. If these were running totals that "
-            'start again each season, give the day on which each starts in a column "start", and call the column of '
-            'their dates "end".'
-        )
     if choice == "keep":
         remarks.warn(f"{found}. Before fitting, {negative_choices()}.")
         return counts

@@ -7,7 +7,7 @@ import functools
 import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -94,7 +94,7 @@ def _stacked(rows: Iterator[tuple[int, Row]], layout: FileLayout, remarks: Remar
     width = len(layout.names)
     numbers, short_rows = array("q"), list[int]()
 
-    def cells() -> Iterator[Any]:
+    def even_rows() -> Iterator[Row]:
         # Equal texts share one object, which saves most of the memory of a large file.
         shared: dict[str, str] = {}
         for number, row in rows:
@@ -102,9 +102,9 @@ def _stacked(rows: Iterator[tuple[int, Row]], layout: FileLayout, remarks: Remar
             if len(shared) > _MOST_SHARED:
                 shared.clear()
             even = row if len(row) == width else _evened(number, row, layout, short_rows)
-            yield from [shared.setdefault(cell, cell) if type(cell) is str else cell for cell in even]
+            yield [shared.setdefault(cell, cell) if type(cell) is str else cell for cell in even]
 
-    matrix = np.fromiter(cells(), object).reshape(-1, width)
+    matrix = np.fromiter(chain.from_iterable(even_rows()), object).reshape(-1, width)
     if short_rows:
         remarks.warn(f"Row {listed(short_rows)}: fewer cells than the header, so the last are taken as blank.")
     return np.array(numbers, int), matrix

@@ -10,7 +10,7 @@ import re
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.text import folded
 from lawpal_stan._data.options import Options
-from lawpal_stan._data.remarks import Remarks, quoted
+from lawpal_stan._data.remarks import Remarks, counted, quoted
 from lawpal_stan.errors import DataError
 
 # The marks of UTF-32 come first, since one of them starts with that of UTF-16.
@@ -30,6 +30,7 @@ _NOT_TABLES = {
     r"version https://git-lfs": "a Git LFS pointer, not the data. Download the raw file itself",
 }
 _SAMPLE_BYTES = 1 << 20
+_STRAY = "\N{REPLACEMENT CHARACTER}"
 # A byte outside ASCII, with the letters around it.
 _FOREIGN_WORD = re.compile(rb"[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*")
 # Within a word, these show that a text is not Western: cp1252 has them where other Latin pages have letters.
@@ -41,8 +42,11 @@ def as_utf8(content: bytes, options: Options, remarks: Remarks) -> bytes:
     encoding = options.encoding or _unicode_encoding(content)
     if not encoding:
         _refuse_other_formats(content[:4096].decode("latin-1"))
-        encoding = _code_page(content, options, remarks)
-        remarks.note(f"Text decoded as {encoding}.")
+        if mended := _as_damaged_utf8(content, remarks):
+            content, encoding = mended, "utf-8"
+        else:
+            encoding = _code_page(content, options, remarks)
+            remarks.note(f"Text decoded as {encoding}.")
     try:
         content = content if encoding == "utf-8" and content.isascii() else content.decode(encoding).encode()
     except LookupError as error:
@@ -70,6 +74,24 @@ def _unicode_encoding(content: bytes) -> str | None:
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return encoding
     return "utf-8" if content.isascii() or _decoded(content, "utf-8") else None
+
+
+def _as_damaged_utf8(content: bytes, remarks: Remarks) -> bytes | None:
+    """A file that is UTF-8 but for a few stray bytes, with a mark in place of each. None for any other file.
+
+    Text in a code page seldom forms a character of UTF-8 by chance, so it has far more stray bytes than characters.
+    """
+    text = content.decode(errors="replace")
+    strays = text.count(_STRAY)
+    characters = len(text) - len(text.encode("ascii", "ignore")) - strays
+    if characters < 2 * strays:
+        return None
+    line = text.count("\n", 0, text.index(_STRAY)) + 1
+    remarks.warn(
+        f"The file is UTF-8, except for {counted(strays, 'byte')} starting in line {line}, which may garble a name "
+        "there. Correct it."
+    )
+    return text.encode()
 
 
 def _code_page(content: bytes, options: Options, remarks: Remarks) -> str:
