@@ -62,13 +62,30 @@ class Fit(Generic[ModelT]):
 
     @property
     def likelihood(self) -> str:
-        """The name of the likelihood that was used: the model's, or "exact" after `method="particle"`."""
+        """The name of the likelihood that was used: the model's, or "exact" after `method="particle"`.
+
+        An update of an exact fit is reweighted with the "moments" likelihood, and so has that name.
+        """
         return self._posterior.likelihood
 
     @property
     def seed(self) -> int:
         """The seed with which `Model.fit` gives these draws again. Other methods use it unless they are given one."""
         return self._posterior.seed
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords of `Model.fit` that made this fit: its `method`, and any others that were not the defaults.
+
+        They are saved with the fit, and every refit uses them.
+
+        Example:
+            >>> fit.settings["method"]
+            'nuts'
+        """
+        from lawpal_stan._posterior.fitting import fit_keywords
+
+        return fit_keywords(self.idata.attrs)
 
     def __repr__(self) -> str:
         chains, draws, _ = self._posterior.theta.shape
@@ -254,17 +271,16 @@ class Fit(Generic[ModelT]):
         The filter runs over the new counts for each draw, and the draws are resampled by how well they explain them.
         The hidden state, and so any forecast, takes full account of the new counts. But the parameters can only take
         values that were among the old draws. If too few of those explain the new counts, a warning says that a refit
-        is due.
+        is due. The verdict is given as by `Model.fit`. If no count is new or revised, the draws stay as they are.
 
         Args:
             data: The whole series as it now stands, or only its last part. A last part replaces the fit's counts where
                 the two overlap.
-            refit: Whether to fit the model again if a refit is due. That uses this fit's method, and as many chains and
-                draws.
-            leave_out: Counts to treat as missing, as for `Model.fit`. A count that this fit left out is used again if
-                it is in `data`, unless you name it here too.
+            refit: Whether to fit the model again if a refit is due. That uses this fit's `settings`.
+            leave_out: More counts to treat as missing, as for `Model.fit`. A count that this fit left out stays out,
+                unless `data` has revised it.
             seed: The same seed gives the same result. By default, the fit's seed is used.
-            progress: Whether to print how the update went. A bad result is issued as a warning in any case.
+            progress: Whether to print a good verdict. A bad one is issued as a warning in any case.
 
         Returns:
             A new fit, whose `refit_due` says whether it should be fitted again. This fit is unchanged.
@@ -278,7 +294,7 @@ class Fit(Generic[ModelT]):
         updated = Fit(
             self.model, update(self._posterior, data, refit=refit, leave_out=leave_out, seed=seed, progress=progress)
         )
-        announce(updated.diagnose, quiet=not progress)
+        announce(updated.verdict, updated.diagnose, quiet=not progress)
         return updated
 
     @property

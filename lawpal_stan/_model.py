@@ -513,7 +513,8 @@ class Model:
         """Draw from the posterior, check the result, and print the verdict. A bad verdict is issued as a warning.
 
         If you leave out all of `draws`, `warmup` and `target_acceptance`, a sampler that has not converged runs for
-        longer. NUTS then samples again at most twice, with smaller steps or with twice the draws.
+        longer. NUTS then samples again at most twice, with smaller steps or with twice the draws. An option that the
+        method cannot use gets a warning. The fit keeps its options as `settings`, and every refit uses them.
 
         Args:
             data: The counts, as `read` gives them or in any other form that `Model` lists.
@@ -545,10 +546,10 @@ class Model:
             'passes'
         """
         from lawpal_stan._fit import Fit
-        from lawpal_stan._inference.methods import sample
+        from lawpal_stan._inference.methods import warn_of_unused
         from lawpal_stan._inference.settings import Settings
         from lawpal_stan._posterior.checks.verdict import announce
-        from lawpal_stan._posterior.tree import build_tree
+        from lawpal_stan._posterior.fitting import Selection, fitted
 
         settings = Settings(
             seed=checked_seed(seed),
@@ -561,9 +562,8 @@ class Model:
             particles=particles,
             progress=progress,
         )
-        problem = self._specification.problem_to_fit(data, leave_out)
-        posterior_draws = sample(method, problem, settings)
-        fit = Fit(self, build_tree(problem, posterior_draws, settings.seed))
+        warn_of_unused(method, settings)
+        fit = Fit(self, fitted(Selection.of(self._specification, data, leave_out), method, settings))
         announce(fit.verdict, fit.diagnose, quiet=not progress)
         return fit
 

@@ -24,7 +24,10 @@ def compare(
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="The same seed gives the same refits.  [default: 0]")
     ] = None,
-    chains: Annotated[int, typer.Option(metavar="N", help="The number of chains in a refit.")] = 2,
+    chains: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The number of chains in a refit.  [default: as chosen for FIT, or 2]"),
+    ] = None,
     workers: Annotated[int | None, typer.Option(metavar="N", help="How many models to refit at a time.")] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run the refits on the Dask cluster at this address.")
@@ -34,20 +37,21 @@ def compare(
     """Compare saved fits by how well they predict their counts.
 
     The criteria are leave-future-out cross-validation (LFO), PSIS-LOO and WAIC, and a higher score is better. Only LFO
-    refits the models, so the sampler's flags apply only to it.
+    refits the models, so the sampler's flags apply only to it. Without them, each fit's own settings are used.
     """
     if len(fits) < 2 or len(set(fits)) < len(fits):
         raise lp.LawpalError("Give two or more different fits to compare.")
     check_spares(out, *fits)
     if out:
         writable_folder(out.parent)
+    if chains is not None:
+        sampling = sampling | {"chains": chains}
     table = lp.compare(
         {str(path): lp.load(path) for path in fits},
         criteria=criterion or ("lfo", "loo", "waic"),
         training=training,
         max_refits=max_refits,
         seed=seed,
-        chains=chains,
         workers=workers,
         scheduler=scheduler,
         **sampling,

@@ -11,7 +11,7 @@ from lawpal_stan._cli.inputs import StrataColumn, read_for
 from lawpal_stan.output import say, writable_folder
 
 _OUT = "Write the updated fit here.  [default: in place of FIT]"
-_LEAVE_OUT = "Treat counts as missing, as for lawpal fit. Repeat here any that the fit left out. Repeatable."
+_LEAVE_OUT = "Treat more counts as missing, as for lawpal fit. Those that FIT left out stay out. Repeatable."
 _REFIT_DUE = 3  # the exit status
 
 
@@ -21,7 +21,7 @@ def update(
     data: CountFile,
     reading: CountOptions,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help=_OUT)] = None,
-    refit: Annotated[bool, typer.Option("--refit", help="Fit the model again if a refit is due.")] = False,
+    refit: Annotated[bool, typer.Option("--refit", help="Fit again, with FIT's settings, if a refit is due.")] = False,
     leave_out: Annotated[list[str] | None, typer.Option(metavar="DATE", help=_LEAVE_OUT)] = None,
     strata_column: StrataColumn = None,
     seed: Annotated[
@@ -32,7 +32,7 @@ def update(
     """Update a saved fit with later or revised counts.
 
     The fit's draws are reweighted, so the sampler does not run again. If too few of them explain the new counts, a
-    refit is due, and the exit status is 3.
+    refit is due, and the exit status is 3. The verdict is printed, as by lawpal fit.
 
     DATA can be the whole series or only its last part. Give the same flags for reading it as you gave to lawpal fit. If
     anything fails, FIT stays as it was.
@@ -41,7 +41,7 @@ def update(
     writable_folder(target.parent)
     counts = read_for(earlier.model, data, reading, strata_column)
     updated = earlier.update(counts, refit=refit, leave_out=leave_out or (), seed=seed, progress=not quiet)
-    if updated.idata.attrs.get("interrupted"):
+    if updated.idata.attrs.get("interrupted") and not updated.idata.equals(earlier.idata):
         say(f"The refit was interrupted, so {target} is unchanged.")
         raise typer.Exit(130)
     updated.save(target)

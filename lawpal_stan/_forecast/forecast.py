@@ -17,6 +17,7 @@ from lawpal_stan._base.seeds import generator
 from lawpal_stan._forecast.future import extended
 from lawpal_stan._forecast.paths import Origin, paths_dataset
 from lawpal_stan._posterior.posterior import Posterior
+from lawpal_stan._posterior.tree import filter_likelihood
 from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.timeline import MAX_STEPS
@@ -39,7 +40,7 @@ def forecast(
     rng = generator(posterior.seed if seed is None else seed, "forecast")
     values = path_values(posterior.problem, posterior.theta, samples)
     paths = run_on(problem, posterior.problem.timeline.n_periods, values, rng)
-    return paths.assign_attrs(likelihood=posterior.likelihood)
+    return paths.assign_attrs(likelihood=filter_likelihood(posterior.likelihood))
 
 
 def run_on(problem: Problem, period: int, values: Values, rng: np.random.Generator) -> xr.Dataset:

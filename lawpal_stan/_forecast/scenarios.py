@@ -29,6 +29,7 @@ from lawpal_stan._forecast.forecast import checked_samples, path_values
 from lawpal_stan._forecast.future import extended
 from lawpal_stan._forecast.paths import Origin, Start, paths_dataset
 from lawpal_stan._posterior.posterior import Posterior
+from lawpal_stan._posterior.tree import filter_likelihood
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.timeline import MAX_STEPS, Timeline
 from lawpal_stan._problem.transmission import find_roles
@@ -91,7 +92,9 @@ def scenario(
     arms = [paths_dataset(problem, n_observed, runs[arm]) for arm in ARMS]
     simulated = [name for name, variable in arms[0].items() if "time" in variable.dims]
     paired = xr.concat(arms, pd.Index(ARMS, name="arm"), data_vars=simulated, coords="minimal", compat="override")
-    return paired.assign_attrs(likelihood=posterior.likelihood, infections=_infection_flows(posterior))
+    return paired.assign_attrs(
+        likelihood=filter_likelihood(posterior.likelihood), infections=_infection_flows(posterior)
+    )
 
 
 def _active_steps(timeline: Timeline, n_observed: int, start: Any, end: Any) -> Any:

@@ -4,6 +4,8 @@ This is importance sampling. A draw's weight is its likelihood of the new counts
 and the draws are resampled by those weights. Resampling repeats some draws and drops others, so doing it week after
 week would leave very few. An updated fit therefore keeps the sampler's original draws in `idata.fitted`, and every
 later update starts from those.
+
+The weights come from a filter, so an update of an exact fit rests on the `moments` likelihood, and is labelled so.
 """
 
 from typing import Any, NamedTuple
@@ -19,8 +21,9 @@ from lawpal_stan._filter.filter import Filter
 from lawpal_stan._forecast.splice import spliced
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.importance import Resampling, resample
-from lawpal_stan._inference.methods import sample
+from lawpal_stan._inference.methods import recorded_options
 from lawpal_stan._inference.settings import Settings
+from lawpal_stan._posterior.fitting import Selection, fitted, recorded_left_out
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._posterior.tree import DRAWS, build_tree, state_filter
 from lawpal_stan._problem.alignment import observe
@@ -59,25 +62,32 @@ def update(
 ) -> xr.DataTree:
     """Return the contents of the updated fit. With `refit`, sample afresh if the weights are not reliable."""
     seed = posterior.seed if seed is None else checked_seed(seed)
-    refit = arguments.flag(refit, "refit")
-    observations = spliced(posterior.problem.observations, observe(posterior.model, data).trimmed())
-    problem = posterior.specification.problem_to_fit(observations.to_dataset(), leave_out)
-    filter = state_filter(problem, posterior.likelihood)
+    refit, attrs = arguments.flag(refit, "refit"), posterior.idata.attrs
+    given = spliced(posterior.problem.observations, observe(posterior.model, data).trimmed())
+    selection = Selection.of(posterior.specification, given.to_dataset(), leave_out, recorded_left_out(attrs))
+    problem, method = selection.problem, str(attrs["method"])
 
-    fitted = _original_draws(posterior)
-    n_chains, n_draws = fitted["theta"].shape[:2]
-    earlier = problem.resized(fitted.attrs["periods"])
+    def refitted() -> xr.DataTree:
+        return fitted(selection, method, Settings(seed, progress=progress, **recorded_options(attrs)))
+
+    if problem.observations.to_dataset().identical(posterior.problem.observations.to_dataset()):
+        if refit and attrs.get("refit_due"):
+            return refitted()
+        unchanged = posterior.idata.copy(deep=True)
+        unchanged.attrs |= selection.attrs if selection.left_out else {}
+        return unchanged
+
+    filter, original = state_filter(problem, posterior.likelihood), _original_draws(posterior)
+    n_chains, n_draws = original["theta"].shape[:2]
+    earlier = problem.resized(original.attrs["periods"])
     draws = SampledDraws(
         earlier,
-        fitted["theta"].to_numpy().reshape(-1, earlier.layout.size),
-        fitted["log_likelihood"].to_numpy().ravel(),
+        original["theta"].to_numpy().reshape(-1, earlier.layout.size),
+        original["log_likelihood"].to_numpy().ravel(),
     )
     theta, resampling = draws.reweighted(filter, generator(seed, "update"))
-
-    method = str(posterior.idata.attrs["method"])
     if refit and not resampling.is_reliable:
-        settings = Settings(seed, n_chains, n_draws, progress=progress, near=theta)
-        return build_tree(problem, sample(method, problem, settings), seed)
+        return refitted()
     if not resampling.effective:
         fault = why_impossible(filter, problem.symbols(problem.layout.unpack(theta[:1])))
         raise DataError(f"No draw of the fit can explain the new counts, so it was not updated. {fault}")
@@ -85,12 +95,13 @@ def update(
     resampled = theta[resampling.chosen].reshape(n_chains, n_draws, -1)
     stats = {
         str(name): values.to_numpy().ravel()[resampling.chosen].reshape(n_chains, n_draws)
-        for name, values in fitted.drop_vars(["theta", "log_likelihood"]).items()
+        for name, values in original.drop_vars(["theta", "log_likelihood"]).items()
     }
-    attrs = {str(name): value for name, value in posterior.idata.attrs.items()}
-    attrs |= _diagnosis_attrs(problem, method, fitted, resampling)
-    tree = build_tree(problem, Draws(resampled, stats, attrs), seed)
-    tree[_FITTED] = fitted
+    # An interruption of the sampler is among the original's problems. This update was not interrupted.
+    kept = {str(name): value for name, value in attrs.items() if name != "interrupted"}
+    changed = selection.attrs | _diagnosis_attrs(filter, method, original, resampling)
+    tree = build_tree(problem, Draws(resampled, stats, kept | changed), seed)
+    tree[_FITTED] = original
     return tree
 
 
@@ -103,27 +114,29 @@ def _original_draws(posterior: Posterior) -> xr.Dataset:
         return posterior.group(_FITTED)
     theta = posterior.theta
     log_likelihood = posterior.filter.log_likelihood(theta.reshape(-1, theta.shape[2])).reshape(theta.shape[:2])
-    fitted = posterior.group("sample_stats").assign(
+    original = posterior.group("sample_stats").assign(
         theta=((*DRAWS, "entry"), theta), log_likelihood=(DRAWS, log_likelihood)
     )
-    return fitted.assign_attrs(
+    return original.assign_attrs(
         periods=posterior.problem.timeline.n_periods,
         problems="\n".join(posterior.diagnose().problems),
     )
 
 
-def _diagnosis_attrs(problem: Problem, method: str, fitted: xr.Dataset, resampling: Resampling) -> dict[str, Any]:
+def _diagnosis_attrs(filter: Filter, method: str, original: xr.Dataset, resampling: Resampling) -> dict[str, Any]:
     """Return the attributes from which an updated fit is diagnosed, since resampled draws have no chains to compare."""
-    until = problem.timeline.label(fitted.attrs["periods"] - 1)
-    problems = [f"In the fit to the counts up to {until}: {text}" for text in fitted.attrs["problems"].splitlines()]
+    until = filter.problem.timeline.label(original.attrs["periods"] - 1)
+    problems = [f"In the fit to the counts up to {until}: {text}" for text in original.attrs["problems"].splitlines()]
     if not resampling.is_reliable:
         problems.insert(
             0,
             f"A refit is due. The counts have moved the posterior too far from that of {until}: {resampling}. "
             f"Fit again, or update with {option('refit', True)}.",
         )
+    how = "reweighted with an approximate likelihood" if method == "particle" else "reweighted"
     return {
-        "origin": f"They were drawn by {method} for the counts up to {until}, and reweighted: {resampling}.",
+        "likelihood": filter.likelihood,
+        "origin": f"They were drawn by {method} for the counts up to {until}, and {how}: {resampling}.",
         "problems": "\n".join(problems),
         "effective_draws": resampling.effective,
         "pareto_k": resampling.pareto_k,

@@ -8,7 +8,8 @@ Start with `methods.sample`, which takes `Settings`, runs one of four samplers a
 - `particle_mcmc` samples the exact posterior, with `particle_surrogate` and `particle_tuning`.
 - `laplace` draws from a normal approximation, and checks it by `importance` sampling.
 
-`starts` finds where the chains begin, and `convergence` defines when they have run long enough.
+`starts` finds where the chains begin, and `convergence` defines when they have run long enough. It judges the
+`derived` quantities as well as the parameters.
 
 For maximum likelihood, start with `maximum.maximize`. It maximises the `penalised_likelihood`, and reports
 `standard_errors` and `profiles`. It shares the `optimizer` with `starts`; that works on an `objective`, with help from

@@ -20,6 +20,11 @@ MOST_RETRIES = 2
 # Chains this far apart have probably found different modes, which more draws will not mend. It is the customary limit
 # of the older R-hat.
 _HOPELESS_R_HAT = 1.1
+#: Stan's own diagnostics warn of an E-BFMI below this.
+LOWEST_BFMI = 0.3
+# The share of the draws that may reach the maximum tree depth with only a note. A judgement: such a draw is inefficient
+# but valid, so a few do no harm.
+_MOST_AT_FULL_DEPTH = 0.01
 _FEWEST_DRAWS = 4  # in a chain, for ArviZ to split it in two and have a variance in each half
 
 
@@ -81,6 +86,27 @@ SHORT_FIT = Limits(highest_r_hat=1.05, lowest_ess=100, most_divergent=0.01, ess_
 def divergent_share(stats: Mapping[Any, Any]) -> float:
     """Return the share of the draws that were divergent, which is 0 for a sampler that has no such thing."""
     return float(np.mean(np.asarray(stats.get("diverging", 0))))
+
+
+def higher_acceptance(chosen: float | None) -> float:
+    """Return the target acceptance to advise against divergences: 0.99, or more if the user chose that much already."""
+    return 0.99 if chosen is None or chosen < 0.99 else round(1 - (1 - chosen) / 10, 12)
+
+
+def is_too_deep(stats: Mapping[Any, Any]) -> bool:
+    """Say whether too many draws of NUTS reached the maximum tree depth."""
+    return bool(np.mean(np.asarray(stats.get("reached_max_treedepth", 0))) > _MOST_AT_FULL_DEPTH)
+
+
+def has_low_bfmi(stats: Mapping[Any, Any]) -> bool:
+    """Say whether some chain of NUTS has an E-BFMI that is too low, or undefined."""
+    return "energy" in stats and not bfmi(np.asarray(stats["energy"])).min() >= LOWEST_BFMI
+
+
+def bfmi(energies: Floats) -> Floats:
+    """Return each chain's E-BFMI: the energy's mean squared change in a draw, over its variance (Betancourt, 2016)."""
+    with np.errstate(all="ignore"):
+        return np.mean(np.diff(energies) ** 2, axis=1) / energies.var(axis=1, ddof=1)
 
 
 def mixing_table(draws: dict[str, Floats]) -> pd.DataFrame:

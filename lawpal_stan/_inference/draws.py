@@ -14,7 +14,7 @@ class Draws:
 
     `attrs` always has the `method`, `likelihood`, `engine` and `warmup`. It may have `problems`, with one sentence on
     each line, and `interrupted`. Draws from importance sampling also have their `origin` in words, their
-    `effective_draws` and their `pareto_k`.
+    `effective_draws` and their `pareto_k`. `methods.sample` adds the `settings` that the user chose, as JSON.
     """
 
     theta: Floats  # (chain, draw, entry), as `Layout` orders them

@@ -15,6 +15,8 @@ from scipy.special import log_softmax
 
 from lawpal_stan._base.arrays import Floats, Ints
 
+_FEWEST_TO_SMOOTH = 21  # draws. ArviZ fits the largest fifth of so few ratios, and needs five of them.
+
 
 class WeightLimits(NamedTuple):
     """How many effective draws a use of importance weights needs. `Weights.meet` applies them."""
@@ -93,10 +95,12 @@ def smoothed(log_ratios: Floats) -> tuple[Floats, float]:
     log_ratios = np.clip(log_ratios, -1e300, 1e300)
     if np.ptp(log_ratios) < 1e-9:  # Equal weights have no tail to fit.
         return np.full(len(log_ratios), -math.log(len(log_ratios))), 0.0
+    if len(log_ratios) < _FEWEST_TO_SMOOTH:
+        return log_softmax(log_ratios), math.inf
     try:
         with np.errstate(all="ignore"):
             log_weights, k = array_stats.psislw(-log_ratios)  # ArviZ takes log-likelihoods to remove, and negates them.
-    except ValueError:  # There are too few draws, or the largest ratios are all equal.
+    except ValueError:  # The largest ratios are all equal.
         return log_softmax(log_ratios), math.inf
     if np.isfinite(k) and not np.isnan(log_weights).any():
         return log_weights, float(k)

@@ -1,20 +1,23 @@
 """A normal approximation at the posterior's mode, on the unbounded scale, which importance sampling then tests.
 
 Where the weights are good they also correct it, and the draws are those of the posterior. Where they are not, the draws
-stay the normal ones, and the fit says that it could not confirm them.
+stay the normal ones, and the fit says that it could not confirm them. Weights cannot reveal a second mode that no
+draw comes near, so the fit also reports any that its search finds.
 
 The joint mode of an effect's deviates and their standard deviation σ is of no use: a larger σ always lets the deviates
 be smaller. So the deviates are integrated out, also by Laplace's method. That adds −½ log(1 + σ²λ) to the log density
 for each direction in which the counts give the effect the precision λ, and the mode is sought with those terms.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.display import figure
 from lawpal_stan._base.progress import progress
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
@@ -22,13 +25,14 @@ from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.importance import FOR_LAPLACE, resample
 from lawpal_stan._inference.objective import LogPosterior
 from lawpal_stan._inference.settings import Settings
-from lawpal_stan._inference.starts import find_starts, promising_draws
+from lawpal_stan._inference.starts import Starts, find_starts, promising_draws
 from lawpal_stan._problem.layout import Layout
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan.errors import option
 
 # These are judgements, made so that the method takes seconds.
 _DRAWS = 250  # for each chain; they are independent, so 1,000 in all are worth many more from a Markov chain
+_FEWEST_IN_ALL = 500  # by default, so that a single chain has enough too
 _ENTRIES_OPTIMISED = 400  # in total over the starts, so that a large model, whose searches cost most, has fewest
 _MOST_ROUNDS = 8  # of finding the mode and measuring the curvature there
 _MOST_ITERATIONS = 200  # of L-BFGS, in a round
@@ -36,6 +40,11 @@ _DIFFERENCE_STEP = 0.02  # in standard deviations, for finite differences of the
 _CLOSE_ENOUGH = 0.25  # The mode is found once a Newton step would move fewer standard deviations than this.
 # The least precision in any direction, as a share of the prior's. So the normal is at most twice as wide as the prior.
 _LEAST_PRECISION = 0.25
+_AWAY_FROM_SADDLE = np.array([-1, -0.3, -0.1, 0.1, 0.3, 1])  # the steps that are tried, in standard deviations
+_LEAST_RISE = 1e-3  # in log density over such a step, for the point to count as a saddle
+# Another mode is a rival if it holds over this share of the posterior, and lies further out than all but this share of
+# the normal's draws. Leaving out less than that hardly moves a 90% interval.
+_NEGLIGIBLE = 0.01
 
 
 class Normal(NamedTuple):
@@ -53,11 +62,10 @@ class Normal(NamedTuple):
         curvatures = np.maximum(np.abs(curvatures), _LEAST_PRECISION)
         return cls(mean, (directions / np.sqrt(curvatures)).T * scale)
 
-    @classmethod
-    def of_draws(cls, draws: Floats) -> "Normal":
-        """Fit one to draws. Its variances are enlarged slightly, since few or repeated draws can be singular."""
-        covariance = np.cov(draws.T).reshape(draws.shape[1], -1).astype(float)
-        return cls(draws.mean(axis=0), np.linalg.cholesky(covariance + np.diag(1e-4 * np.diag(covariance) + 1e-16)).T)
+    def has_within_reach(self, point: Floats) -> bool:
+        """Say whether the point is no further from the mean than some draws are likely to be."""
+        deviates = np.linalg.solve(self.axes.T, point - self.mean)
+        return bool(special.chdtrc(len(deviates), deviates @ deviates) > _NEGLIGIBLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,16 +91,19 @@ def sample_laplace(problem: Problem, settings: Settings) -> Draws:
     """Draw from the normal approximation, and correct the draws by importance sampling if that is reliable."""
     rng, filter, layout = generator(settings.seed, "laplace"), Filter(problem), problem.layout
     with progress("Finding the mode", 1, settings.progress) as advance:
-        normal, found_mode = _at_mode(filter, _first_guess(filter, settings.near, rng))
+        candidates = promising_draws(filter, rng)[: max(_ENTRIES_OPTIMISED // layout.size, 1)]
+        starts = find_starts(filter, 1, rng, candidates)
+        normal, found_mode = _at_mode(filter, Normal.of_precision(starts.mode.point, starts.precision, filter))
         advance()
 
-    shape = settings.chains, settings.draws or _DRAWS
+    shape = settings.chains, settings.draws or max(_DRAWS, _FEWEST_IN_ALL // settings.chains)
     deviates = rng.standard_normal((shape[0] * shape[1], layout.size))
     points = normal.mean + deviates @ normal.axes
     log_densities = filter.log_posterior(points)
     normal_log_densities = -(deviates**2).sum(axis=1) / 2
     resampling = resample(log_densities - normal_log_densities, rng)
     problems = [] if found_mode else [f"The search for the mode did not converge. Use {option('method', 'nuts')}."]
+    problems += _rival_problems(layout, starts, normal)
     if resampling.weights.meet(FOR_LAPLACE):
         chosen, outcome = rng.permutation(resampling.chosen), "corrected by importance sampling"
     else:
@@ -118,23 +129,33 @@ def sample_laplace(problem: Problem, settings: Settings) -> Draws:
     )
 
 
-def _first_guess(filter: Filter, near: Floats | None, rng: np.random.Generator) -> Normal:
-    """Return a rough normal: that of the draws `near` if their mean is possible, or else one from a search."""
-    layout = filter.problem.layout
-    if near is not None:
-        normal = Normal.of_draws(layout.unconstrain(near).clip(-1e12, 1e12))
-        if np.isfinite(filter.log_posterior(normal.mean[None])[0]):
-            return normal
-    candidates = promising_draws(filter, rng)[: max(_ENTRIES_OPTIMISED // layout.size, 1)]
-    starts = find_starts(filter, 1, rng, candidates)
-    return Normal.of_precision(starts.mode.point, starts.precision, filter)
+def _rival_problems(layout: Layout, starts: Starts, normal: Normal) -> Iterator[str]:
+    """Yield a sentence on the largest of the modes that the normal approximation leaves out, if any is a rival."""
+    modes = [(starts.mode, starts.precision), *starts.rivals]
+    masses = special.softmax([mode.log_density - np.linalg.slogdet(precision)[1] / 2 for mode, precision in modes])
+    rivals = [
+        (mass, mode.point)
+        for mass, (mode, _) in zip(masses[1:], starts.rivals, strict=True)
+        if mass > _NEGLIGIBLE and not normal.has_within_reach(mode.point)
+    ]
+    if not rivals:
+        return
+    mass, point = max(rivals, key=lambda rival: rival[0])
+    differs_most = int(np.argmax(np.abs(point - normal.mean) / np.linalg.norm(normal.axes, axis=0)))
+    there, here = layout.constrain(np.array([point, normal.mean]))[:, differs_most]
+    yield (
+        f"The posterior has another mode, with roughly {mass:.0%} of the probability, which these draws leave out. "
+        f"There {layout.labels[differs_most]} is near {figure(there)}, and not {figure(here)}. "
+        f"Narrow a prior to choose between the two, or use {option('method', 'nuts')}."
+    )
 
 
 def _at_mode(filter: Filter, normal: Normal) -> tuple[Normal, bool]:
     """Return the normal approximation at the mode, and whether the search for the mode converged.
 
     The term for the deviates depends on the curvature, which depends on the mode. So each round maximises in the
-    coordinates of the last normal, and then measures a new one.
+    coordinates of the last normal, and then measures a new one. The gradient is also zero at a saddle, so a round that
+    ends on one moves off it, and the search goes on.
     """
     layout = filter.problem.layout
     density = _MarginalDensity(filter, _deviate_information(layout, normal))
@@ -146,9 +167,22 @@ def _at_mode(filter: Filter, normal: Normal) -> tuple[Normal, bool]:
         density = _MarginalDensity(filter, _deviate_information(layout, normal))
         _, (gradient,) = density(mode[None])
         newton_step = normal.axes @ gradient  # in standard deviations
-        if np.linalg.norm(newton_step) < _CLOSE_ENOUGH:
+        if (higher := _beside_saddle(density, normal, precision)) is not None:
+            normal = normal._replace(mean=higher)
+        elif np.linalg.norm(newton_step) < _CLOSE_ENOUGH:
             return normal, True
     return normal, False
+
+
+def _beside_saddle(density: _MarginalDensity, normal: Normal, precision: Floats) -> Floats | None:
+    """Return a higher point near the normal's mean if the log density curves upward there, and otherwise None."""
+    curvatures = np.vecdot(normal.axes @ precision, normal.axes)  # along each axis; the axes are its eigenvectors
+    if not curvatures.min() < 0:
+        return None
+    tried = normal.mean + _AWAY_FROM_SADDLE[:, None] * normal.axes[curvatures.argmin()]
+    values, _ = density(np.vstack([normal.mean, tried]))
+    rises = np.nan_to_num(values[1:] - values[0], nan=-np.inf)
+    return tried[rises.argmax()] if rises.max() > _LEAST_RISE else None
 
 
 def _maximized(density: _MarginalDensity, normal: Normal) -> Floats:

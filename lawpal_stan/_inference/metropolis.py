@@ -47,7 +47,7 @@ def sample_metropolis(problem: Problem, settings: Settings) -> Draws:
                 advance()
         stats, outcome = collect(draw, draws, advance)
     if settings.may_run_longer and not outcome:
-        stats, outcome = until_mixed(draw, draws, stats, problem.layout, settings.progress)
+        stats, outcome = until_mixed(draw, draws, stats, problem, settings.progress)
     attrs = {"method": "metropolis", "likelihood": filter.likelihood, "engine": "numba"}
     theta = problem.layout.constrain(stats.pop("points"))
     return Draws(theta, stats, {**attrs, "warmup": warmup, "thin": thin, **outcome})

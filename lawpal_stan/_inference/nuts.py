@@ -15,7 +15,8 @@ from lawpal_stan._base.progress import progress
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.chains import Chains, Stage, warmup_stages
-from lawpal_stan._inference.convergence import FULL_FIT, MOST_RETRIES
+from lawpal_stan._inference.convergence import FULL_FIT, MOST_RETRIES, has_low_bfmi, is_too_deep
+from lawpal_stan._inference.derived import with_derived
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.long_fits import advice_on_bounded, say_if_long
 from lawpal_stan._inference.settings import Settings
@@ -60,7 +61,7 @@ def sample_nuts(problem: Problem, settings: Settings) -> Draws:
         # Draws that have not converged have usually reached a region that the warm-up missed. So they count as more
         # warm-up: the map is refitted to them before the next stage.
         for retries in range(MOST_RETRIES if settings.may_run_longer else 0):
-            if not (retry := _retry(stage, theta, stats, retries)):
+            if not (retry := _retry(stage, with_derived(problem, theta), stats, retries)):
                 break
             stage, warmup = retry, warmup + stage.kept + retry.adapting
             theta, stats = run("Sampling again, to converge", [stage])
@@ -69,17 +70,21 @@ def sample_nuts(problem: Problem, settings: Settings) -> Draws:
     return Draws(theta, stats, {**made, "native": int(target.native), "warmup": warmup})
 
 
-def _retry(last: Stage, theta: Floats, stats: dict[str, NDArray[Any]], retries: int) -> Stage | None:
+def _retry(last: Stage, judged: Floats, stats: dict[str, NDArray[Any]], retries: int) -> Stage | None:
     """Return the stage to run in place of the last one, or None if that converged or another would not help.
 
-    Divergences call for smaller steps, and poor mixing for twice the draws. Chains that are far apart get one retry,
-    in case a better map brings them together.
+    It looks at all that the fit's diagnosis will judge. Divergences call for smaller steps, poor mixing for twice the
+    draws, and trees that were cut short for deeper ones. Chains that are far apart, or have a low E-BFMI, get one
+    retry, in case a better map mends that.
     """
-    run = FULL_FIT.measure(theta, stats)
-    if FULL_FIT.has_converged(run) or (retries > 0 and run.is_hopeless):
+    run = FULL_FIT.measure(judged, stats)
+    too_deep = is_too_deep(stats)
+    if retries > 0 and run.is_hopeless:
+        return None
+    if FULL_FIT.has_converged(run) and not too_deep and (retries > 0 or not has_low_bfmi(stats)):
         return None
     rejection_rate = 1 - last.target_acceptance
     if FULL_FIT.has_diverged(run.divergent):
         rejection_rate *= 0.4  # So the target acceptance goes from 0.95 to 0.98, and then to 0.992.
     kept = last.kept if FULL_FIT.has_mixed(run) else 2 * last.kept
-    return Stage(2 * last.adapting, kept, 1 - rejection_rate)
+    return Stage(2 * last.adapting, kept, 1 - rejection_rate, last.max_depth + int(too_deep))

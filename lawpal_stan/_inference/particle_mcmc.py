@@ -27,7 +27,7 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.progress import progress
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
-from lawpal_stan._inference.convergence import MOST_RETRIES, SHORT_FIT, divergent_share
+from lawpal_stan._inference.convergence import MOST_RETRIES, SHORT_FIT, divergent_share, higher_acceptance
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.nuts import sample_nuts
 from lawpal_stan._inference.particle_surrogate import Surrogate
@@ -78,10 +78,10 @@ def sample_particle(problem: Problem, settings: Settings) -> Draws:
         noise = chains.noise()
         stats, outcome = collect(chains.draw, draws, advance)
     if settings.may_run_longer and not outcome:
-        stats, outcome = until_mixed(chains.draw, draws, stats, problem.layout, settings.progress)
+        stats, outcome = until_mixed(chains.draw, draws, stats, problem, settings.progress)
     attrs = {"method": "particle", "likelihood": "exact", "engine": "numba"}
     tuning = {"warmup": warmup, "particles": chains.particles, "particle_noise": noise}
-    problems = "\n".join(_problems(nuts, noise, chains.particles))
+    problems = "\n".join(_problems(nuts, noise, chains.particles, settings))
     theta = problem.layout.constrain(stats.pop("points"))
     return Draws(theta, stats, {**attrs, **tuning, **outcome, "problems": problems})
 
@@ -226,7 +226,7 @@ class _Student:
         return self._standard.logpdf(np.linalg.solve(self._root, (points - self._centre).T).T)
 
 
-def _problems(nuts: Draws, noise: float, particles: int) -> Iterator[str]:
+def _problems(nuts: Draws, noise: float, particles: int, settings: Settings) -> Iterator[str]:
     """Yield the faults that R-hat could miss: a noisy particle filter, and divergences among the proposals."""
     if noise > _MOST_NOISE:
         yield (
@@ -235,7 +235,8 @@ def _problems(nuts: Draws, noise: float, particles: int) -> Iterator[str]:
         )
     share = divergent_share(nuts.stats)
     if SHORT_FIT.has_diverged(share):
+        careful = option("target_acceptance", higher_acceptance(settings.target_acceptance))
         yield (
             f"{share:.0%} of the NUTS draws that served as proposals were divergent, so part of the posterior may "
-            f"have been missed. Try {option('target_acceptance', 0.99)}, or tighter priors."
+            f"have been missed. Try {careful}, or tighter priors."
         )

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.progress import Advance, progress
 from lawpal_stan._inference.convergence import FULL_FIT, MOST_RETRIES
-from lawpal_stan._problem.layout import Layout
+from lawpal_stan._inference.derived import with_derived
+from lawpal_stan._problem.problem import Problem
 
 # The optimal acceptance rate, and the step's length in the posterior's standard deviations, of Roberts, Gelman and
 # Gilks (1997).
@@ -103,13 +104,13 @@ def collect(
 
 
 def until_mixed(
-    draw: Callable[[], Row], n: int, stats: Row, layout: Layout, show_progress: bool
+    draw: Callable[[], Row], n: int, stats: Row, problem: Problem, show_progress: bool
 ) -> tuple[Row, dict[str, int]]:
     """Add n more draws to `stats`, up to `MOST_RETRIES` times, while the chains have not converged but still might."""
     outcome: dict[str, int] = {}
     for _ in range(MOST_RETRIES):
         # The tail R-hat depends on the scale, so this judges the parameters as the fit's diagnosis will see them.
-        run = FULL_FIT.measure(layout.constrain(stats["points"]), stats)
+        run = FULL_FIT.measure(with_derived(problem, problem.layout.constrain(stats["points"])), stats)
         if FULL_FIT.has_converged(run) or run.is_hopeless:
             break
         with progress("Sampling further", n, show_progress) as advance:

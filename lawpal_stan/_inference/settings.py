@@ -1,11 +1,14 @@
 """The options of `Model.fit`, checked before any work starts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
+from typing import Any
 
 from lawpal_stan._base import arguments
-from lawpal_stan._base.arrays import Floats
 from lawpal_stan._stan.engines import ENGINES
 from lawpal_stan.errors import ModelError
+
+#: The options that say how to sample, and which a fit saves.
+OPTIONS = ("chains", "draws", "warmup", "engine", "native", "target_acceptance", "particles")
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,6 @@ class Settings:
     target_acceptance: float | None = None
     particles: int | None = None
     progress: bool = True
-    #: Draws from a similar posterior, on (draw, entry), from which a method may start.
-    near: Floats | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         ranges = {"chains": (1, 1_000), "draws": (4, 10**7), "warmup": (0, 10**7), "particles": (2, 10**7)}
@@ -33,6 +34,14 @@ class Settings:
         acceptance = self.target_acceptance
         if acceptance is not None and not 0 < arguments.real(acceptance, "target_acceptance") < 1:
             raise ModelError(f"target_acceptance: expected a number between 0 and 1, not {acceptance}.")
+        object.__setattr__(self, "target_acceptance", None if acceptance is None else float(acceptance))
+        object.__setattr__(self, "native", bool(self.native))
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The options that differ from their defaults, which are all that is needed to sample in the same way again."""
+        values = {each.name: (getattr(self, each.name), each.default) for each in fields(self) if each.name in OPTIONS}
+        return {name: value for name, (value, default) in values.items() if value != default}
 
     @property
     def may_run_longer(self) -> bool:

@@ -34,6 +34,7 @@ class Starts(NamedTuple):
     points: Floats  # (chain, entry)
     mode: Mode
     precision: Floats  # an estimate of the posterior's precision at the mode, which is positive definite
+    rivals: tuple[tuple[Mode, Floats], ...] = ()  # the other modes that are nearly as high, each with its precision
 
 
 def promising_draws(filter: Filter, rng: np.random.Generator) -> Floats:
@@ -69,13 +70,13 @@ def find_starts(filter: Filter, chains: int, rng: np.random.Generator, candidate
     """Find the modes, and share the chains among them. Give `promising_draws` as `candidates` if they are at hand."""
     candidates = promising_draws(filter, rng) if candidates is None else candidates
     posterior, everything = LogPosterior(filter), np.ones(candidates.shape[1], dtype=bool)
-    rivals = find_modes(posterior, posterior.points(candidates), everything, within=_RIVAL_GAP)[:chains]
-    normals = [(Mode(posterior.unbounded(point), value), posterior.precision(point)) for point, value in rivals]
+    modes = find_modes(posterior, posterior.points(candidates), everything, within=_RIVAL_GAP)
+    normals = [(Mode(posterior.unbounded(point), value), posterior.precision(point)) for point, value in modes]
     points = np.empty((chains, len(everything)))
-    for first, (mode, precision) in enumerate(normals):
+    for first, (mode, precision) in enumerate(normals[:chains]):
         its_chains = range(first, chains, len(normals))
         points[its_chains] = _scattered_around(mode, precision, len(its_chains), filter, rng)
-    return Starts(points, *normals[0])
+    return Starts(points, *normals[0], tuple(normals[1:]))
 
 
 def _scattered_around(mode: Mode, precision: Floats, n: int, filter: Filter, rng: np.random.Generator) -> list[Floats]:

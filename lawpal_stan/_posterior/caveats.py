@@ -31,7 +31,10 @@ def known_caveats(filter: Filter, theta: Floats) -> Iterator[str]:
     for stream in problem.model.streams:
         counts_people = stream.compartments and is_probability(stream)
         can_be_evaluated = stream.reporting.symbols <= symbols.keys()  # It cannot if it depends on the hidden state.
-        if counts_people and can_be_evaluated and np.mean(evaluate(stream.reporting, symbols)) > _NEARLY_ALL_REPORTED:
+        if not (counts_people and can_be_evaluated):
+            continue
+        by_stratum = np.atleast_3d(evaluate(stream.reporting, symbols)).mean(axis=(0, 1))
+        if by_stratum.max() > _NEARLY_ALL_REPORTED:
             yield (
                 f'"{stream.name}" counts almost everyone in a compartment. Such counts vary less than the likelihood '
                 f"can allow for, so the posterior may be distorted. Check it with an audit, or use {exact}."

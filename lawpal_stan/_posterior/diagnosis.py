@@ -10,20 +10,21 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.display import Prose, listed
-from lawpal_stan._inference.convergence import FULL_FIT, divergent_share
+from lawpal_stan._inference.convergence import (
+    FULL_FIT,
+    LOWEST_BFMI,
+    bfmi,
+    divergent_share,
+    has_low_bfmi,
+    higher_acceptance,
+    is_too_deep,
+)
+from lawpal_stan._inference.methods import recorded_options
 from lawpal_stan.errors import option
-
-#: Stan's own diagnostics warn below this.
-LOWEST_BFMI = 0.3
-# The share of the draws that may reach the maximum tree depth with only a note. A judgement: such a draw is inefficient
-# but valid, so a few do no harm.
-_MOST_AT_FULL_DEPTH = 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +84,7 @@ class Diagnosis(Prose):
 
 def diagnose(table: pd.DataFrame, stats: xr.Dataset, attrs: Mapping[Any, Any], chains: int, draws: int) -> Diagnosis:
     """Diagnose Markov chains from their `mixing_table`, the sampler's statistics and the fit's attributes."""
-    findings = list(_nuts_findings(stats))
+    findings = list(_nuts_findings(stats, recorded_options(attrs).get("target_acceptance")))
     problems = [
         *_run_problems(attrs, chains, draws),
         *_mixing_problems(table, chains, draws),
@@ -100,9 +101,19 @@ def diagnose(table: pd.DataFrame, stats: xr.Dataset, attrs: Mapping[Any, Any], c
     )
 
 
-def diagnose_weighted(attrs: Mapping[Any, Any]) -> Diagnosis:
-    """Diagnose draws from importance sampling, which were judged by their weights when they were made."""
+def diagnose_weighted(attrs: Mapping[Any, Any], chains: int, draws: int) -> Diagnosis:
+    """Diagnose draws from importance sampling, which were judged by their weights when they were made.
+
+    However even the weights, there must be as many draws as Markov chains need effective ones. An update has as many as
+    its original fit, and repeats that fit's problems.
+    """
     problems, effective = tuple(str(attrs["problems"]).splitlines()), float(attrs["effective_draws"])
+    if chains * draws < FULL_FIT.lowest_ess and "refit_due" not in attrs:
+        too_few = (
+            f"{chains * draws:,} draws are too few for reliable intervals, which need {FULL_FIT.lowest_ess}. "
+            f"Try {option('draws', math.ceil(2 * FULL_FIT.lowest_ess / chains))}."
+        )
+        problems = (too_few, *problems)
     return Diagnosis(problems, (), math.nan, effective, effective, None, str(attrs["likelihood"]), str(attrs["origin"]))
 
 
@@ -148,12 +159,12 @@ def _draws_to_advise(draws: int, ess: float) -> int:
     return math.ceil(draws * factor / 100) * 100
 
 
-def _nuts_findings(stats: xr.Dataset) -> Iterator[tuple[str, bool]]:
+def _nuts_findings(stats: xr.Dataset, chosen_acceptance: float | None) -> Iterator[tuple[str, bool]]:
     """Yield each warning sign that is peculiar to NUTS, with whether it fails the fit."""
     if "diverging" in stats and (diverging := stats["diverging"].to_numpy()).any():
         serious = FULL_FIT.has_diverged(divergent_share(stats))
         effect = "so part of the posterior may have been missed" if serious else "which is few enough to accept"
-        careful = option("target_acceptance", 0.99)
+        careful = option("target_acceptance", higher_acceptance(chosen_acceptance))
         remedy = f"Try {careful}, or tighter priors." if serious else f"{careful} may remove them."
         yield f"{diverging.sum():,} of {diverging.size:,} draws were divergent, {effect}. {remedy}", serious
     if "reached_max_treedepth" in stats and (deep := stats["reached_max_treedepth"].to_numpy()).any():
@@ -161,18 +172,10 @@ def _nuts_findings(stats: xr.Dataset) -> Iterator[tuple[str, bool]]:
             f"{deep.sum():,} of {deep.size:,} draws reached the maximum tree depth, a sign that the data hardly tell "
             "some parameters apart. Look at the pair plot, and fix one of them or tighten its prior."
         )
-        yield text, deep.mean() > _MOST_AT_FULL_DEPTH
-    if "energy" in stats and stats.sizes["draw"] > 1:
-        lowest = bfmi(stats["energy"].to_numpy()).min()
-        if math.isnan(lowest) or lowest < LOWEST_BFMI:
-            text = (
-                f"E-BFMI is {lowest:.2f}, below {LOWEST_BFMI}, so the sampler is slow to reach the tails. "
-                "Use more warmup, and priors with lighter tails on any standard deviations."
-            )
-            yield text, True
-
-
-def bfmi(energies: Floats) -> Floats:
-    """Return each chain's E-BFMI: the energy's mean squared change in a draw, over its variance (Betancourt, 2016)."""
-    with np.errstate(all="ignore"):
-        return np.mean(np.diff(energies) ** 2, axis=1) / energies.var(axis=1, ddof=1)
+        yield text, is_too_deep(stats)
+    if stats.sizes.get("draw", 0) > 1 and has_low_bfmi(stats):
+        text = (
+            f"E-BFMI is {bfmi(stats['energy'].to_numpy()).min():.2f}, below {LOWEST_BFMI}, so the sampler is slow to "
+            "reach the tails. Use more warmup, and priors with lighter tails on any standard deviations."
+        )
+        yield text, True

@@ -89,7 +89,7 @@ class Posterior:
         """Check the sampler, and add notes on any known weakness of the approximate likelihood for this fit."""
         attrs = self.idata.attrs
         if "origin" in attrs:
-            found = diagnosis.diagnose_weighted(attrs)
+            found = diagnosis.diagnose_weighted(attrs, *self.theta.shape[:2])
         else:
             found = diagnosis.diagnose(self.mixing, self.group("sample_stats"), attrs, *self.theta.shape[:2])
         if self.likelihood == "exact":
@@ -117,7 +117,7 @@ class Posterior:
         theta, rng = self.spread(arguments.whole(draws, "draws", 1, 100_000)), generator(self.seed, "reproduction")
         numbers = headline_figures(self.filter, theta, rng).drop_vars("depletion")
         through_time = effective_numbers(History(self._smoother if smooth else self.filter, theta, smooth=smooth), rng)
-        return numbers.assign(through_time).assign_attrs(likelihood=self.likelihood, smoothed=int(smooth))
+        return numbers.assign(through_time).assign_attrs(likelihood=self.filter.likelihood, smoothed=int(smooth))
 
     def hidden(self, *, smooth: bool) -> xr.Dataset:
         """Return the statistics of the filtered or smoothed hidden state. It is cached, so do not change it."""

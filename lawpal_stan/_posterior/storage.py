@@ -13,6 +13,7 @@ import xarray as xr
 from lawpal_stan._base.files import atomic_path, user_path
 from lawpal_stan._description.files import from_toml
 from lawpal_stan._posterior.posterior import Posterior
+from lawpal_stan._posterior.tree import filter_likelihood
 from lawpal_stan._problem.specification import Specification
 from lawpal_stan.errors import LawpalError
 
@@ -49,6 +50,8 @@ def load(path: str | os.PathLike[str]) -> Posterior:
         posterior.check_whole()
     except (LawpalError, KeyError, ValueError, AttributeError) as error:
         raise LawpalError(f"{path} is damaged or incomplete ({error}). Restore a copy, or fit again.") from error
+    if "refit_due" in tree.attrs:  # An update rests on a filter, though some releases saved it as exact.
+        tree.attrs["likelihood"] = filter_likelihood(posterior.likelihood)
     return posterior
 
 

@@ -16,8 +16,8 @@ import xarray as xr
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.seeds import generator
-from lawpal_stan._description.expressions import evaluate
 from lawpal_stan._filter.filter import Filter
+from lawpal_stan._inference.derived import derived_quantities
 from lawpal_stan._inference.draws import Draws
 from lawpal_stan._posterior.predictive import in_parts, predictive_counts
 from lawpal_stan._problem.observations import stream_dataset
@@ -43,9 +43,14 @@ def affordable(numbers_per_draw: int) -> int:
     return int(np.clip(_MOST_NUMBERS // numbers_per_draw, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
+def filter_likelihood(likelihood: str) -> str:
+    """Return the likelihood on which a fit's hidden state rests: the fit's own, or `moments` for an exact fit."""
+    return "moments" if likelihood == "exact" else likelihood
+
+
 def state_filter(problem: Problem, likelihood: str) -> Filter:
-    """Return the filter that gives a fit's hidden state: its own, or `moments` for an exact fit."""
-    return Filter(problem, "moments" if likelihood == "exact" else None)
+    """Return the filter that gives the hidden state of a fit with that likelihood."""
+    return Filter(problem, filter_likelihood(likelihood))
 
 
 def parameter_dataset(problem: Problem, theta: Floats) -> xr.Dataset:
@@ -53,15 +58,9 @@ def parameter_dataset(problem: Problem, theta: Floats) -> xr.Dataset:
     model, layout, leading = problem.model, problem.layout, theta.shape[:2]
     values = layout.unpack(theta)
     variables = {p.name: ((*DRAWS, *p.dims), values[p.name]) for p in model.estimated}
-    # Not `problem.symbols`, which would work out every effect at every step for every draw.
-    symbols = problem.known | {name: value.reshape(math.prod(leading), 1, -1) for name, value in values.items()}
-    for name, tree in model.derived.items():
-        if not tree.symbols.isdisjoint(values):
-            value = evaluate(tree, symbols).reshape(*leading, -1)
-            if tree.symbols & model.stratified:
-                variables[name] = ((*DRAWS, "stratum"), value)
-            else:
-                variables[name] = (DRAWS, value[..., 0])
+    for name, value in derived_quantities(problem, theta).items():
+        by_stratum = model.derived[name].symbols & model.stratified
+        variables[name] = ((*DRAWS, "stratum"), value) if by_stratum else (DRAWS, value[..., 0])
     used = {dim for dims, _ in variables.values() for dim in dims}
     coords = {dim: labels for dim, labels in layout.coords.items() if dim in used}
     return xr.Dataset(variables, {"chain": np.arange(leading[0]), "draw": np.arange(leading[1]), **coords})

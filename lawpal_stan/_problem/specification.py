@@ -47,9 +47,13 @@ class Specification:
 
     def problem_to_fit(self, data: Any, leave_out: Any = ()) -> Problem:
         """For estimating: there must be something to estimate, and possible counts to do it with."""
+        return self.joined_to_fit(left_out(observe(self.description, data), leave_out))
+
+    def joined_to_fit(self, observations: Observations) -> Problem:
+        """Do as `problem_to_fit` does, for counts that are already on the model's timeline."""
         if not self.description.estimated:
             raise ModelError("parameters: every one is fixed, so there is nothing to estimate. Give one a prior.")
-        observations = left_out(observe(self.description, data), leave_out).trimmed()
+        observations = observations.trimmed()
         check_capacity(observations)
         return self.joined(observations)
 

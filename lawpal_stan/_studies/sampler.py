@@ -14,7 +14,7 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._fit import Fit
 from lawpal_stan._inference.draws import Draws
-from lawpal_stan._inference.methods import checked_method, sample
+from lawpal_stan._inference.methods import checked_method, sample, warn_of_unused
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._model import Model
 from lawpal_stan._posterior.tree import build_tree
@@ -47,7 +47,8 @@ class Sampler:
             raise ModelError(f'Unknown option "{unknown[0]}"{suggest(unknown[0], known)}')
         settings = Settings(seed, progress=False, **{key: value for key, value in options.items() if key != "method"})
         method = checked_method(options.get("method", "nuts"), settings)
-        if local and method == "nuts":
+        warn_of_unused(method, settings)
+        if local and method in ("nuts", "particle"):
             choose_engine(settings.engine)  # This raises an error if the engine is not installed.
         return cls(method, settings)
 

@@ -77,14 +77,15 @@ def test_a_refit_is_due_when_the_counts_move_on(fit):
     with pytest.warns(lp.LawpalWarning, match="A refit is due"):
         stale = fit.update(surge)
     assert stale.refit_due and not stale.diagnose().ok
-    fresh = stale.update(surge, refit=True, progress=False)
+    with pytest.warns(lp.LawpalWarning, match="^The model misses something"):
+        fresh = stale.update(surge, refit=True, progress=False)
     assert not fresh.refit_due
     assert_is_the_posterior(fresh, surge)
 
 
 def test_an_update_does_not_mend_a_fit_that_had_not_converged():
     fit = fit_about(MODEL, CASES[:14], {"beta": 0.35}, chains=1)
-    assert "up to 2024-01-14: One chain cannot show" in str(fit.update(CASES[:14]).diagnose())
+    assert "up to 2024-01-14: One chain cannot show" in str(fit.update(CASES[:15]).diagnose())
 
 
 def test_a_sampled_effect_and_a_covariate_run_on():

@@ -151,7 +151,7 @@ def test_the_diagnosis_the_sampler_and_the_studies_agree(spoil, as_full_fit, as_
     assert (
         diagnosis.ok == nuts_stops == FULL_FIT.has_converged(FULL_FIT.measure(draws.theta, draws.stats)) == as_full_fit
     )
-    health = Health.of(draws)
+    health = Health.of(draws, problem)
     assert health.converged == SHORT_FIT.has_converged(health) == as_short_fit
     np.testing.assert_allclose([health.r_hat, health.ess], [diagnosis.r_hat, diagnosis.ess_bulk])
 
@@ -160,5 +160,5 @@ def test_the_diagnosis_the_sampler_and_the_studies_agree(spoil, as_full_fit, as_
 def test_a_random_walk_goes_on_only_if_more_draws_could_make_it_converge(spoil, goes_on):
     problem, draws = spoiled(spoil)
     points = problem.layout.unconstrain(draws.theta)
-    stats, _ = random_walk.until_mixed(lambda: {"points": points[:, 0]}, 1, {"points": points}, problem.layout, False)
+    stats, _ = random_walk.until_mixed(lambda: {"points": points[:, 0]}, 1, {"points": points}, problem, False)
     assert (stats["points"].shape[1] > points.shape[1]) == goes_on

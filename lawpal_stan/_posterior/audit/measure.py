@@ -52,6 +52,11 @@ def run_audit(
     """Run the particle filter twice at each of `draws` posterior draws, and at some points beyond them."""
     if posterior.likelihood == "exact":
         raise LawpalError("audit: this fit sampled the exact likelihood, so there is no approximation to check.")
+    if posterior.idata.attrs["method"] == "particle":
+        raise LawpalError(
+            "audit: this is an exact fit that was updated with an approximate likelihood, and an audit cannot measure "
+            "the error of the update alone. For exact draws, fit all the counts again by particle MCMC."
+        )
     problem, rng = posterior.problem, generator(posterior.seed if seed is None else seed, "audit")
     draws = None if draws is None else arguments.whole(draws, "draws", 100, 10**6)
     particles = None if particles is None else arguments.whole(particles, "particles", 2, 10**7)

@@ -69,11 +69,12 @@ class VerdictResult(Prose):
         return self.ok
 
     def __str__(self) -> str:
-        lines = [str(self.diagnosis)]
-        for headline, evidence, findings in (on_counts(self), on_priors(self)):
-            lines.append(f"{headline} {evidence}".strip())
-            lines += [f"- {finding}" for finding in findings]
-        return "\n".join(lines)
+        """Give the answer to each question, with those that fail first."""
+        answers = [(self.converged, str(self.diagnosis))]
+        for passes, words in ((self.fits_counts, on_counts), (self.fits_priors, on_priors)):
+            headline, evidence, findings = words(self)
+            answers.append((passes, "\n- ".join([f"{headline} {evidence}".strip(), *findings])))
+        return "\n".join(text for _, text in sorted(answers, key=lambda answer: answer[0]))
 
 
 def judge(posterior: Posterior) -> VerdictResult:

@@ -199,6 +199,6 @@ def _row(outcome: Outcome) -> dict[str, Any]:
         return row | {"status": "failed", "message": outcome.failure}
     fit = outcome.value
     status = "converged" if fit.health.converged else "not converged"
-    return (
-        row | fit.health._asdict() | {"status": status, "reported": fit.reported, "message": " ".join(outcome.warnings)}
-    )
+    figures = fit.health._asdict()
+    message = " ".join([*outcome.warnings, figures.pop("problems")]).strip()
+    return row | figures | {"status": status, "reported": fit.reported, "message": message}

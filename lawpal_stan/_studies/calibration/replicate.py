@@ -53,7 +53,7 @@ def run_replicate(model: Model, design: xr.Dataset, truth: Mapping[str, Any] | N
     draws = sampler.sample(problem)
     posterior = quantities(problem, layout.unpack(draws.theta.reshape(-1, layout.size)))
     estimates = locate(quantities(problem, values).iloc[0], posterior, rng)
-    return Replicate(int(np.nansum(problem.observations.counts)), Health.of(draws), estimates)
+    return Replicate(int(np.nansum(problem.observations.counts)), Health.of(draws, problem), estimates)
 
 
 def quantities(problem: Problem, values: Values) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Floats, Ints
-from lawpal_stan._base.console import say
+from lawpal_stan._base.console import say, warn
 from lawpal_stan._base.display import listed
 from lawpal_stan._base.progress import progress as show_progress
 from lawpal_stan._base.seeds import repeatable_seed
@@ -23,7 +23,7 @@ from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.specification import Specification
 from lawpal_stan._studies.comparison.criteria import Estimate, leave_future_out, loo, waic
 from lawpal_stan._studies.health import unconverged_advice
-from lawpal_stan._studies.refit import short_sampler
+from lawpal_stan._studies.refit import sampler_like
 from lawpal_stan._studies.runner import Runner
 from lawpal_stan.errors import DataError, LawpalError, LawpalWarning, option, worded
 
@@ -69,7 +69,8 @@ def compare(
         workers: The number of models to refit at a time; by default, one for each core.
         scheduler: The address of a Dask scheduler, to run the refits on a cluster. Give this or `workers`.
         progress: Whether to show a progress bar, and to print the conclusion.
-        **options: Options for `Model.fit`. By default each refit has two chains, and NUTS keeps 500 draws from each.
+        **options: Options for `Model.fit`, in place of each fit's own `settings`. Where neither says otherwise, a
+            refit has two chains, and NUTS keeps 500 draws from each. With another `method`, no setting is kept.
 
     Returns:
         The table. Its `attrs["conclusion"]` is one sentence, and `attrs["warnings"]` lists the doubts about every
@@ -91,7 +92,10 @@ def compare(
     if len(fits) == 1 and not workers and not scheduler:
         workers = 1
     runner = Runner(workers, scheduler)
-    sampler = short_sampler(repeatable_seed(seed), options, local=scheduler is None and "lfo" in wanted)
+    seed, local = repeatable_seed(seed), scheduler is None and "lfo" in wanted
+    samplers = {name: sampler_like(fit.idata.attrs, seed, options, local=local) for name, fit in fits.items()}
+    if options and "lfo" not in wanted:
+        warn(f"Only LFO refits the models, so this comparison ignores {listed(list(map(option, options)))}.")
 
     estimates: dict[str, dict[str, Estimate]] = {criterion: {} for criterion in wanted}
     for name, posterior in posteriors.items():
@@ -106,7 +110,8 @@ def compare(
         # A model shows its own progress only if the models are refitted one at a time.
         labels = {name: f"Refitting {name}" if progress and runner.workers == 1 else None for name in fits}
         tasks = (
-            (name, (fit.model, observed[name], scored, max_refits, sampler, labels[name])) for name, fit in fits.items()
+            (name, (fit.model, observed[name], scored, max_refits, samplers[name], labels[name]))
+            for name, fit in fits.items()
         )
         with show_progress("Leaving the future out", len(fits), progress) as advance:
             for outcome in runner.run(leave_future_out, tasks):
@@ -192,10 +197,11 @@ def _cautions(fits: Mapping[str, Fit]) -> Iterator[str]:
     """Yield a sentence for each thing about the fits themselves that could make their scores misleading."""
     see = worded(python="See its diagnose().", command_line="See its report.")
     for name, fit in fits.items():
-        if not fit.diagnose().ok:
-            yield f'The fit "{name}" has not converged, so its LOO and WAIC may be wrong. {see}'
+        if not (diagnosis := fit.diagnose()).ok:
+            fault = "has doubtful draws" if diagnosis.origin else "has not converged"
+            yield f'The fit "{name}" {fault}, so its LOO and WAIC may be wrong. {see}'
         if fit.likelihood == "exact":
-            yield f'"{name}" was fitted with the exact likelihood, but is scored with an approximate one.'
+            yield f'"{name}" was fitted with the exact likelihood, but is scored with "moments", an approximation.'
         elif fit.likelihood == "published":
             yield (
                 f'The terms of "{name}" are not probabilities that add up to 1, since the "published" likelihood lets '

@@ -108,4 +108,5 @@ def _terms_given_past(problem: Problem, period: int, sampler: Sampler) -> tuple[
     past = problem.resized(period)
     theta, converged = refit(past, sampler)
     values = problem.continued(past.layout.unpack(theta), generator(sampler.settings.seed, "later effects"))
-    return period_terms(Filter(problem), problem.layout.pack(values)), converged
+    filter = Filter(problem, "moments" if sampler.method == "particle" else None)  # as for the exact fit's LOO
+    return period_terms(filter, problem.layout.pack(values)), converged

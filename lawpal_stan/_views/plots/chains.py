@@ -14,8 +14,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lawpal_stan._inference.convergence import mixing_table
-from lawpal_stan._posterior.diagnosis import LOWEST_BFMI, bfmi
+from lawpal_stan._inference.convergence import LOWEST_BFMI, bfmi, mixing_table
 from lawpal_stan._views.plots import style
 from lawpal_stan._views.plots.parameters import Entries, histogram
 from lawpal_stan.errors import LawpalError, option

@@ -108,10 +108,13 @@ def whole_epidemics(subject: Subject) -> Iterator[Block]:
 def estimates(subject: Subject) -> Iterator[Block]:
     """Show the parameters' posteriors, in tables and beside their priors."""
     posterior = subject.posterior
-    yield Text(
-        f"These are the posterior estimates under the {posterior.likelihood} likelihood. Rates are per day. R-hat is "
-        "near 1 if the chains agree, and the effective draws are how many independent draws they are worth."
-    )
+    text = f"These are the posterior estimates under the {posterior.likelihood} likelihood. Rates are per day."
+    if "origin" not in posterior.idata.attrs:
+        text += (
+            " R-hat is near 1 if the chains agree, and the effective draws are how many independent draws they are "
+            "worth."
+        )
+    yield Text(text)
     single, many = tables.estimates(posterior)
     if len(single.cells):
         yield single
@@ -190,6 +193,8 @@ def hidden_epidemic(subject: Subject) -> Iterator[Block]:
             f" Smoothing needs a covariance, which the {posterior.likelihood} filter does not keep, so it uses the "
             "moments filter with this fit's parameters."
         )
+    if posterior.likelihood == "exact":
+        text += " The parameters are exact, but the hidden epidemic comes from the moments filter."
     yield Text(text)
     strata, omitted = _strata_shown(posterior, len(model.compartments))
     yield picture(lambda: fits.compartments(posterior, None, strata, smooth), f"The size of each compartment.{omitted}")
@@ -254,17 +259,24 @@ def provenance(subject: Subject) -> Iterator[Block]:
     """Record what was fitted and how: the model, the data, the sampler and the software."""
     posterior = subject.posterior
     model, attrs = posterior.problem.model, posterior.idata.attrs
-    chains, draws, _ = posterior.theta.shape
     facts = {"Flows": ", ".join(flow.name.replace("->", "→") for flow in model.flows)}
     for stream in model.streams:
         facts[f"Stream: {stream.name}"] = _stream_facts(stream, posterior.group("observed_data"))
-    facts["Sampler"] = (
-        f"{_METHODS[attrs['method']]} on the {posterior.likelihood} likelihood: {chains} × {draws:,} draws after "
-        f"{attrs['warmup']:,} of warm-up, with the seed {posterior.seed}"
-    )
+    facts["Sampler"] = _sampler_facts(posterior)
     facts["Engine"] = f"{attrs['engine']} {attrs.get('engine_version', '')}"
     yield _facts(facts | {"Software": attrs["versions"], "Fitted": attrs["created_at"]})
     yield Code("The model file", posterior.specification.to_toml())
+
+
+def _sampler_facts(posterior: Posterior) -> str:
+    """Describe how the draws were made, as in "NUTS on the moments likelihood: 4 × 1,000 draws after 500 of …"."""
+    attrs, (chains, draws, _) = posterior.idata.attrs, posterior.theta.shape
+    method = _METHODS[attrs["method"]] + (", then reweighted for later counts" if "refit_due" in attrs else "")
+    if "origin" in attrs:
+        made = f"{chains * draws:,} draws"
+    else:
+        made = f"{chains} × {draws:,} draws after {attrs['warmup']:,} of warm-up"
+    return f"{method} on the {posterior.likelihood} likelihood: {made}, with the seed {posterior.seed}"
 
 
 def _stream_facts(stream: Stream, observed: xr.Dataset) -> str:

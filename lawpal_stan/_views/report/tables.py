@@ -34,10 +34,13 @@ def estimates(posterior: Posterior) -> tuple[Table, Table]:
             continue
         for (label, draws), row in zip(entries.items(), mixing.itertuples(), strict=True):
             single[label] = prior, *_described(draws), rounded(row.r_hat, 0.01), rounded(row.ess_bulk, 10)
-    return (
-        _table(single, "Parameter", ["Prior", "Mean", "SD", "90% interval", "R-hat", "Effective draws"]),
-        _table(many, "Parameter", ["Prior", "Values", "Median", "Range", "Highest R-hat", "Fewest effective draws"]),
+    listed = _table(single, "Parameter", ["Prior", "Mean", "SD", "90% interval", "R-hat", "Effective draws"])
+    summed = _table(
+        many, "Parameter", ["Prior", "Values", "Median", "Range", "Highest R-hat", "Fewest effective draws"]
     )
+    if "origin" in posterior.idata.attrs:  # The draws are not from chains, so the last two columns would mean nothing.
+        return Table(listed.cells.iloc[:, :-2]), Table(summed.cells.iloc[:, :-2])
+    return listed, summed
 
 
 def _described(draws: np.ndarray) -> tuple[str, str, str]:

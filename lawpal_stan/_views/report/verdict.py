@@ -17,7 +17,10 @@ _LIKELIHOODS = {
     "bounded": f"It is the LawPAL approximation, with the reporting probability kept between 0 and 1. {_TOO_SURE}",
     "published": f"It is LawPAL as published, which lets the reporting probability pass 1. {_TOO_SURE}",
     "pal": f"It is the Poisson approximate likelihood, with a reporting probability that never varies. {_TOO_SURE}",
-    "exact": "It was sampled by particle MCMC, so the posterior has no error of approximation.",
+    "exact": (
+        "It was sampled by particle MCMC, so the parameters have no error of approximation. The one-step predictions, "
+        "the hidden epidemic and the reproduction numbers come from the moments filter, which is an approximation."
+    ),
 }
 
 
@@ -56,6 +59,9 @@ def _approximation(subject: Subject) -> Statement:
     headline, meaning = f"This fit uses the {likelihood} likelihood.", _LIKELIHOODS[likelihood]
     if likelihood == "exact":
         return Statement("good", headline, meaning)
+    if subject.posterior.idata.attrs["method"] == "particle":
+        history = "The draws were exact for the counts of the first fit, and have been reweighted for the later ones."
+        return Statement("neutral", headline, f"{meaning} {history}")
     if audit is None:
         advice = f"An audit, with {option('audit', True)}, measures the error for these data."
         return Statement("neutral" if likelihood == "moments" else "caution", headline, f"{meaning} {advice}")

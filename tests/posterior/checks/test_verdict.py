@@ -67,7 +67,7 @@ def test_a_slip_is_named_alone_and_the_advice_removes_it():
     day = counts.idxmax()
     counts[day] //= 100
     fit = sir_fit(counts)
-    with pytest.warns(lp.LawpalWarning, match=f"(?s)has converged.*misses something.*on {day:%Y-%m-%d}"):
+    with pytest.warns(lp.LawpalWarning, match=f"(?s)^The model misses something.*on {day:%Y-%m-%d}.*has converged"):
         announce(fit.verdict, quiet=True)
     verdict = fit.verdict()
     assert (verdict.status, list(verdict.outliers["end"])) == ("misses the counts", [day])
