@@ -218,6 +218,7 @@ def _counts_in_frame(request: Request, frame: pd.DataFrame) -> Counts:
         covariates=[column for column in columns if stem(column) in request.side_columns],
         real=request.columns_of_kind("real", columns),
         sampled=request.columns_of_kind("sampled", columns),
+        has_limits=request.has_limits,
     )
     return checked_counts(frame, options, request if by_name else None)
 

@@ -70,6 +70,8 @@ class Options:
     sampled: list[str] = field(default_factory=list, metadata=_INTERNAL)
     #: For each column of positives, the column of the numbers tested.
     tested: dict[str, str] = field(default_factory=dict, metadata=_INTERNAL)
+    #: Whether the model gives each of its signals a limit of detection.
+    has_limits: bool = field(default=False, metadata=_INTERNAL)
     #: Names that may be columns. They help to find the header, the sheet and the encoding.
     expected: list[str] = field(default_factory=list, metadata=_INTERNAL)
     #: Columns that hold neither times nor counts.

@@ -22,6 +22,7 @@ class WantedStream:
     kind: Literal["events", "sampled", "real"]
     by_stratum: bool  # False in a model without strata, and for a total over them
     tested: str | None = None  # for a sample, the column of the numbers tested
+    has_limit: bool = False  # for a signal, whether it has a limit of detection
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,12 @@ class Request:
         """Every name that may be in a header."""
         return [*(stream.column for stream in self.streams), *self.side_columns, *self.strata]
 
+    @property
+    def has_limits(self) -> bool:
+        """Whether the model has signals, and gives each a limit of detection."""
+        signals = [stream for stream in self.streams if stream.kind == "real"]
+        return bool(signals) and all(stream.has_limit for stream in signals)
+
     def completed(self, options: Options, has: HasColumn) -> Options:
         """The user's options, with the model's columns as this table spells them wherever the user named none."""
         wide = bool(self.strata) and options.by is None
@@ -54,7 +61,8 @@ class Request:
             covariates = [*covariates, *self._spelled(self.population, has, wide)]
         real = options.real or self.columns_of_kind("real", count)
         sampled, tested = self.columns_of_kind("sampled", count), self._tested_columns(count, covariates)
-        return replace(options, count=count, covariates=covariates, real=real, sampled=sampled, tested=tested)
+        options = replace(options, count=count, covariates=covariates, real=real, sampled=sampled, tested=tested)
+        return replace(options, has_limits=self.has_limits)
 
     def stream_columns(self, has: HasColumn, wide: bool) -> list[str]:
         """The columns of the observations. An empty list lets the reader choose the only column of numbers."""

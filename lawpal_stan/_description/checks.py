@@ -4,7 +4,8 @@ from collections import Counter
 
 from lawpal_stan._description.expressions import STRATUM_SUMS, ZERO, Expr, derivative, number, rewrite, walk
 from lawpal_stan._description.lowering import lower, refuse_for_means_only
-from lawpal_stan._description.parts import CONTACT_ENTRIES, Description, StateEffect, Stream
+from lawpal_stan._description.parser import DATE_PREFIX
+from lawpal_stan._description.parts import CONTACT_ENTRIES, DAY_OF_YEAR, YEAR, Description, StateEffect, Stream
 from lawpal_stan._description.ranges import check_ranges
 from lawpal_stan._description.system import completeness
 from lawpal_stan.errors import ModelError
@@ -182,6 +183,7 @@ def _check_streams(model: Description) -> None:
                 f'{place}.tested: "{stream.tested}" is the name of something else. Give it its own column.'
             )
         _check_counts_people(model, stream)
+        _check_limit(model, stream)
         if stream.total:
             _check_total(model, stream)
     if twice := _first_repeated([stream.column for stream in model.streams]):
@@ -201,6 +203,19 @@ def _check_counts_people(model: Description, stream: Stream) -> None:
         raise ModelError(
             f"observe.{stream.name}: the reservoir {reservoir} holds an amount, and nothing that can be counted. "
             f'Measure it, with distribution = "lognormal" and mean = "{reservoir}".'
+        )
+
+
+def _check_limit(model: Description, stream: Stream) -> None:
+    """A limit of detection decides which observations are censored, so it must be known before the fit."""
+    if (limit := stream.arguments.get("limit")) is None:
+        return
+    fixed = {name for name, parameter in model.parameters.items() if not parameter.prior}
+    known = {"t", DAY_OF_YEAR, YEAR, *model.covariates, *model.calendar, *fixed}
+    if any(name not in known and not name.startswith(DATE_PREFIX) for name in limit.symbols):
+        raise ModelError(
+            f"observe.{stream.name}.limit: a limit of detection is known, and cannot be estimated or depend on the "
+            "epidemic. Give a number, one for each stratum, or an expression in time and covariates."
         )
 
 

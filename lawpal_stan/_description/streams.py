@@ -121,6 +121,8 @@ def _read_argument(stream: str, key: str, value: Any, scope: Scope) -> Expr:
         return (
             symbol(tested_symbol(stream)) if isinstance(value, str) else number(arguments.whole(value, place, 1, 10**9))
         )
+    if key == "limit":  # It may be a list, with a number for each stratum.
+        return scope.quantity(f"{stream}_{key}", value, place, named=False)
     if isinstance(value, str) and priors.is_prior(value):
         return scope.quantity(f"{stream}_{key}", value, place)
     return scope.expression(value, place)

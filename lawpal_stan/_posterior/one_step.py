@@ -16,6 +16,7 @@ from scipy import special
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.families import FAMILIES, Family
+from lawpal_stan._description.families.continuous import LIMIT_MARGIN
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._posterior.predictive import in_parts
 
@@ -82,8 +83,9 @@ class _Predictions(NamedTuple):
         up_to = np.average(np.broadcast_to(given, levels.shape), axis=(0, 1), weights=weights * draw_weights)
         if self.family.support == "count":  # The filter has already computed P(Y = y), and more precisely.
             equal = np.average(np.exp(self.log_p), axis=0, weights=draw_weights)
-        else:
-            equal = np.zeros_like(up_to)
+        else:  # A value at its limit of detection stands for all those below, and any other has no probability.
+            limit = self.arguments["limit"][0] if "limit" in self.arguments else -np.inf
+            equal = np.where(self.y[0] <= LIMIT_MARGIN * limit, up_to, 0)
         up_to = np.maximum(up_to, equal)
         return np.clip([up_to - equal, up_to], 0, 1)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from lawpal_stan._data import Inputs, inputs_for
 from lawpal_stan._description.parts import Description
 from lawpal_stan._problem.columns import check_dating, find_streams, period_label
 from lawpal_stan._problem.covariates import by_day, from_the_start, held_beyond_counts
+from lawpal_stan._problem.detection import with_censored_cells
 from lawpal_stan._problem.from_dataset import from_dataset, is_stream, joined_streams
 from lawpal_stan._problem.history import with_completeness
 from lawpal_stan._problem.observations import Observations
@@ -34,7 +36,7 @@ def observe(model: Description, data: Any) -> Observations:
     if isinstance(data, xr.Dataset):
         return from_dataset(model, data)
     given = inputs_for(request_for(model), data)
-    return with_completeness(_aligned(model, given), given)
+    return with_completeness(with_censored_cells(model, given, partial(_aligned, model)), given)
 
 
 def _aligned(model: Description, given: Inputs) -> Observations:

@@ -22,4 +22,5 @@ def _wanted(model: Description, stream: Stream) -> WantedStream:
         kind="real" if stream.is_real else "sampled" if is_sampled else "events",
         by_stratum=bool(model.strata) and not stream.total,
         tested=stream.tested or None,
+        has_limit="limit" in stream.arguments,
     )

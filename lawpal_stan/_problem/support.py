@@ -4,15 +4,18 @@ import numpy as np
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.parts import Stream
+from lawpal_stan._problem.detection import limits_of
 from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError
 
 
 def checked_support(timeline: Timeline, counts: Floats) -> Floats:
-    """The counts, without the zeros of days on which nobody was tested."""
+    """The counts, without the zeros of days on which nobody was tested, and with none below its limit of detection."""
     counts = counts.copy()
     for number, stream in enumerate(timeline.model.streams):
         values = counts[:, number]
+        if "limit" in stream.arguments:
+            values[:] = np.maximum(values, np.nan_to_num(limits_of(timeline, number), nan=-np.inf))
         if stream.family.support == "positive":
             _refuse(
                 timeline,
@@ -20,7 +23,7 @@ def checked_support(timeline: Timeline, counts: Floats) -> Floats:
                 values <= 0,
                 values,
                 "is {value}, and a lognormal signal is always above 0. If it was below the limit of detection, give "
-                'half that limit or leave it blank; or use distribution = "normal"',
+                'the stream that limit, under its key "limit"; or use distribution = "normal"',
                 "not_positive",
             )
         if (tested := numbers_tested(timeline, stream)) is not None:

@@ -93,6 +93,12 @@ NOISY = {
             "index": {"distribution": "normal", "mean": "log(I) - 4", "sd": "sigma"},
         },
     ),
+    "signals with limits of detection": noisy(
+        observe={
+            "water": {"distribution": "lognormal", "mean": "mu * I", "sd": "3 * sigma", "limit": "60 + t"},
+            "index": {"distribution": "normal", "mean": "log(I)", "sd": "sigma", "limit": 4.5},
+        },
+    ),
     "doses, estimated delays and sampled noise": noisy(
         {"lag": 0.4, "x_z": wiggle(16), "burst_z": wiggle(16)},
         {"covariates": MOBILITY},

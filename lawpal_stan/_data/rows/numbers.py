@@ -1,5 +1,6 @@
 """A column of numbers, read as a whole, because `7.706` alone could be seven or seven thousand."""
 
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
@@ -16,6 +17,11 @@ from lawpal_stan.errors import DataError
 
 #: What a column should hold. That is evidence on `52.000`: counts and populations are whole, and populations round.
 Expected = Literal["counts", "populations", "reals"]
+_LIMIT_NAMES = r"(?:l?lo[dq]|mdl|dl|ld|bg|nwg|limit(?: of detection)?|detection(?: limit)?)"
+_BELOW_A_LIMIT = re.compile(
+    rf"(?:<=?|≤|less than|below|under) ?(?:(?P<limit>[\d.,]*\d(?:e[-+]?\d+)?)|(?:the )?{_LIMIT_NAMES})"
+    r"|n\.? ?d\.?|n\.n\.|bdl|blo?[dq]|non[- ]?detect(?:ed)?|not detected|undetect(?:ed|able)"
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class Numbers:
     values: np.ndarray
     suppressed: np.ndarray
     unreadable: np.ndarray
+    limits: np.ndarray | None = None  # for a signal, as `NumberReader.limits` gives them
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,25 @@ class NumberReader:
             else:
                 (suppressed if is_suppressed(label) else unreadable)[position] = True
         return Numbers(values[codes], suppressed[codes], unreadable[codes])
+
+    def limits(self) -> np.ndarray | None:
+        """For a signal, the limit of detection in each cell such as `<50`, and NaN in the others.
+
+        A cell such as `<LOD` or `ND`, which does not say its limit, gives 0. The result is None if no cell has one.
+        """
+        cells = self.table.columns[self.position]
+        if cells.dtype != object:
+            return None
+        codes, unique = distinct(cells)
+        own_marks = {numeral(mark) for mark in self.options.missing}
+        labels = [numeral(cell) if isinstance(cell, str) else "" for cell in unique]
+        found = [None if label in own_marks else _BELOW_A_LIMIT.fullmatch(label) for label in labels]
+        if not any(found):
+            return None
+        numbers = [(match["limit"] or "0") if match else label for match, label in zip(found, labels, strict=True)]
+        decimal = self.options.decimal or self._decimal_mark(numbers)
+        limits = [parsed(number, decimal) if match else None for match, number in zip(found, numbers, strict=True)]
+        return np.array(limits, float)[codes]
 
     def _value(self, cell: Any, label: str, decimal: str) -> float | None:
         if isinstance(cell, str) and label.isdecimal():  # by far the commonest case

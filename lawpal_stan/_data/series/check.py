@@ -18,7 +18,7 @@ from lawpal_stan._data.series import pipeline
 from lawpal_stan._data.series.closed_days import warn_of_closed_days
 from lawpal_stan._data.series.corrections import negative_choices, warn_if_cumulative
 from lawpal_stan._data.series.counts import EVENTS, GIVEN, MOST_PERIODS, REAL, SAMPLED, Counts
-from lawpal_stan._data.series.pandas_form import to_frame, with_history, with_spans
+from lawpal_stan._data.series.pandas_form import to_frame, with_spans, with_what_was_read
 from lawpal_stan._data.tables.objects import as_frame, has_row_numbers, is_indexed_by_time
 from lawpal_stan._data.tables.opening import open_table
 from lawpal_stan.errors import DataError, worded
@@ -98,7 +98,7 @@ def _already_clean(frame: pd.DataFrame, options: Options, remarks: Remarks) -> C
     carried = {name: column for name, column in zip(names, cells.T, strict=True) if name in covariates}
     counts = Counts(*grid, series, values, np.ones(values.shape, int), np.full(values.shape, GIVEN), carried, kinds)
     counts = replace(counts, dates_mark=frame.attrs.get("dates_mark"), attrs=frame.attrs)
-    return with_history(with_spans(counts, frame.attrs, remarks).rows(0, len(frame), remarks))
+    return with_what_was_read(with_spans(counts, frame.attrs, remarks).rows(0, len(frame), remarks), remarks)
 
 
 def _complete_grid(frame: pd.DataFrame) -> tuple[np.ndarray, bool, int] | None:

@@ -66,6 +66,9 @@ class Counts:
     notes: tuple[str, ...] = ()
     history: History | None = None  # None unless the table says when its rows were published
     attrs: Mapping[Any, Any] | None = None  # those of the DataFrame that they came in, and None for a file
+    #: Shaped as `values`, if any signal has cells such as `<50`. Their values are NaN, and this has their limits of
+    #: detection: 0 where the cell does not say it, and NaN for every other cell.
+    limits: np.ndarray | None = None
 
     def labels(self, rows: Any = slice(None)) -> list[str]:
         """The first day of each period, or its number."""
@@ -85,7 +88,8 @@ class Counts:
 
     def _of_columns(self, columns: Any) -> Self:
         cells = {name: getattr(self, name)[..., columns] for name in ("values", "spans", "origins", "kinds")}
-        return replace(self, names=np.array(self.names, object)[columns].tolist(), **cells)
+        limits = None if self.limits is None else self.limits[:, columns]
+        return replace(self, names=np.array(self.names, object)[columns].tolist(), limits=limits, **cells)
 
     def places(self, cells: np.ndarray, most: int = 5) -> str:
         """Name the cells of a mask, with their values: `2020-04-19 (-713)`."""
@@ -103,6 +107,7 @@ class Counts:
             values=self.values[first:stop],
             spans=self.spans[first:stop],
             origins=self.origins[first:stop],
+            limits=None if self.limits is None else self.limits[first:stop],
             covariates={name: column[first:stop] for name, column in self.covariates.items()},
         )
         cut = part.spans > np.arange(1, len(part.times) + 1)[:, None]

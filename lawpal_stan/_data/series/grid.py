@@ -1,5 +1,7 @@
 """From a tally to a complete grid. The spacing comes from the dates, and is refused where they leave doubt."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lawpal_stan._data.advice import option
@@ -180,7 +182,8 @@ def _regular(tally: Tally, step: int, bounds: Bounds, options: Options, remarks:
     covariates = {name: spread(column, np.nan) for name, column in tally.covariates.items()}
     period_days = step if tally.dated else options.period_days or UNIT_DAYS.get(tally.unit, 1)
     spans = np.ones(values.shape, int)
-    return Counts(grid, tally.dated, period_days, tally.names, values, spans, origins, covariates, tally.kinds)
+    counts = Counts(grid, tally.dated, period_days, tally.names, values, spans, origins, covariates, tally.kinds)
+    return counts if tally.limits is None else replace(counts, limits=spread(tally.limits, np.nan))
 
 
 def _with_zeros(values: np.ndarray, absent: np.ndarray, options: Options) -> np.ndarray:

@@ -5,7 +5,7 @@ A Series has no place for windows or vintages, so they travel in its `attrs`:
     period_days   the days in a period
     spans         for each column, the rows whose count covers several periods, and how many
     dates_mark    "last", if the file's dates were the last days of their periods
-    as_read       the series as they were read, with their history and the windows of their covariates
+    as_read       the series as they were read, with their history, limits of detection and covariates' periods
 
 pandas keeps `attrs` through slicing, renaming and arithmetic, after which they may no longer be true. So each is put
 back only where the values still bear it out.
@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._data.remarks import Remarks, listed, quoted
-from lawpal_stan._data.series.counts import Counts, History, Vintage
+from lawpal_stan._data.series.counts import REAL, SUPPRESSED, Counts, History, Vintage
 from lawpal_stan._data.series.covariates import Covariates
 from lawpal_stan._data.tables.objects import AS_READ, INDEX_NAMES
 
@@ -82,7 +82,7 @@ def to_frame(counts: Counts) -> pd.DataFrame:
     frame.attrs = {"period_days": int(days), "spans": _spans_by_name(counts), "notes": [*counts.notes]}
     if counts.dates_mark == "last":  # A census belongs to the day that the file gave, and not to its period's first.
         frame.attrs["dates_mark"] = counts.dates_mark
-    if counts.history or (counts.covariates and frame.attrs["spans"]):
+    if counts.history or counts.limits is not None or (counts.covariates and frame.attrs["spans"]):
         frame.attrs[AS_READ] = AsRead(counts)
     return frame
 
@@ -146,21 +146,37 @@ def _adopted(unclaimed: list[Spans], series: np.ndarray, row_of: dict[str, int])
     return max(unclaimed, key=matches, default={})
 
 
-def with_history(counts: Counts) -> Counts:
-    """Put back the history of each series whose counts are still those that were read, under whatever name."""
+def with_what_was_read(counts: Counts, remarks: Remarks) -> Counts:
+    """Put back the history and the limits of detection of each series that is still as it was read, under any name."""
     read = _as_read(counts.attrs)
-    if counts.history or not isinstance(read, Counts) or not read.history:
+    if not isinstance(read, Counts) or (read.history is None and read.limits is None):
         return counts
     if (read.dated, read.period_days) != (counts.dated, counts.period_days):
         return counts
-    then = pd.DataFrame(read.values, read.times).reindex(counts.times).to_numpy()
-    old_names = {}
-    for name, series in zip(counts.names, counts.values.T, strict=True):
+
+    def on_these_times(cells: np.ndarray) -> np.ndarray:
+        return pd.DataFrame(cells, read.times).reindex(counts.times).to_numpy()
+
+    then, old_columns = on_these_times(read.values), {}
+    for column, (name, series) in enumerate(zip(counts.names, counts.values.T, strict=True)):
         given = ~np.isnan(series)
-        same = [read.names[at] for at in np.flatnonzero((then[given] == series[given, None]).all(axis=0))]
-        if same:
-            old_names[name] = name if name in same else same[0]
-    return replace(counts, history=read.history.renamed(old_names)) if old_names else counts
+        if same := np.flatnonzero((then[given] == series[given, None]).all(axis=0)).tolist():
+            old_columns[column] = next((at for at in same if read.names[at] == name), same[0])
+    if old_columns and read.history and not counts.history:
+        old_names = {counts.names[new]: read.names[old] for new, old in old_columns.items()}
+        counts = replace(counts, history=read.history.renamed(old_names))
+    if read.limits is None or counts.limits is not None:
+        return counts
+
+    limits_then, limits = on_these_times(read.limits), np.full(counts.values.shape, np.nan)
+    limits[:, list(old_columns)] = limits_then[:, list(old_columns.values())]
+    changed = [at for at in np.flatnonzero(counts.kinds == REAL) if at not in old_columns]
+    if np.isnan(counts.values[~np.isnan(limits_then).all(axis=1)][:, changed]).any():
+        remarks.warn(
+            "The values have been changed since they were read, so those that were below a limit of detection are now "
+            "merely missing. Put a 0 in their place, or change the units in the model instead."
+        )
+    return replace(counts, limits=limits, origins=np.where(np.isnan(limits), counts.origins, SUPPRESSED))
 
 
 def covariates_beside(counts: Counts) -> list[Covariates]:

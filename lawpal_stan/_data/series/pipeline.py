@@ -21,7 +21,7 @@ from lawpal_stan._data.rows.times import Times
 from lawpal_stan._data.series import closed_days, corrections, extent
 from lawpal_stan._data.series.counts import BLANK, EVENTS, NO_ROW, REAL, Counts, History, Vintage
 from lawpal_stan._data.series.grid import Bounds, on_grid
-from lawpal_stan._data.series.pandas_form import with_history, with_spans
+from lawpal_stan._data.series.pandas_form import with_spans, with_what_was_read
 from lawpal_stan._data.series.tally import Gatherer, Tally, kinds_of
 from lawpal_stan.errors import DataError
 
@@ -131,8 +131,8 @@ def counts_of(rows: DatedRows, remarks: Remarks, *, whole: bool = False) -> Coun
         counts = counts.with_events(
             partial(closed_days.given_to_next_report, closed_on=options.closed_on, remarks=remarks)
         )
-    counts = extent.within(counts, bounds, remarks)
-    if np.isnan(counts.values).all() and not whole:
+    counts = with_what_was_read(extent.within(replace(counts, history=rows.history()), bounds, remarks), remarks)
+    if np.isnan(counts.values).all() and not (whole or options.has_limits):
         raise DataError(f"There are no counts: every value of {names(counts.names)} is missing.", code="no_counts")
     if not whole:
         counts = extent.trimmed(counts, bounds, remarks)
@@ -142,7 +142,7 @@ def counts_of(rows: DatedRows, remarks: Remarks, *, whole: bool = False) -> Coun
     remarks.notes.insert(0, _provenance(selection))
     if not counts.dated and (np.diff(counts.times) > 1).any():  # an index of days, such as 7, 14, 21
         counts = replace(counts, times=np.arange(1, len(counts.times) + 1))
-    return with_history(replace(counts, history=rows.history()))
+    return counts
 
 
 def read(rows: DatedRows, remarks: Remarks) -> Counts:

@@ -1,13 +1,13 @@
 """From rows to a matrix, with a row for each distinct time and a column for each series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.days import time_labels
-from lawpal_stan._data.cells.text import distinct, folded, text
+from lawpal_stan._data.cells.text import MISSING_MARKS, distinct, folded, text
 from lawpal_stan._data.options import EVERY_COLUMN
 from lawpal_stan._data.remarks import Remarks, counted, quoted
 from lawpal_stan._data.rows.numbers import NumberReader, Numbers
@@ -44,6 +44,7 @@ class Tally:
     covariates: dict[str, np.ndarray]
     kinds: np.ndarray  # one for each name
     lasts: np.ndarray | None = None  # the last day of each period, if the file gives it
+    limits: np.ndarray | None = None  # as in `Counts`
 
 
 def kinds_of(selection: Selection) -> dict[str, int]:
@@ -82,7 +83,10 @@ class Gatherer:
 
     def gather(self) -> Tally:
         rows, kinds = self.rows_in_slot, kinds_of(self.selection)
-        numbers = {name: self._numbers(at, kinds[name]) for name, at in self.selection.count_columns.items()}
+        numbers = {
+            name: self._numbers(at, kinds[name], is_signal=kinds[name] == REAL)
+            for name, at in self.selection.count_columns.items()
+        }
         if self.has_repeats and (added := [name for name, kind in kinds.items() if kind != REAL]):
             self._repeats.check_adding(numbers[added[0]].values, are_new_reports=self.are_new_reports)
         blocks = {name: self._combined(name, read, kinds[name]) for name, read in numbers.items()} or {"count": rows}
@@ -99,6 +103,7 @@ class Gatherer:
             covariates={key: each for name in self.options.covariates for key, each in self._covariate(name).items()},
             kinds=np.repeat(list(kinds.values()) or [EVENTS], len(self.groups)),
             lasts=None if self.times.lasts is None else np.unique(self.times.lasts),
+            limits=self._limits(numbers, values),
         )
 
     def _grouped(self) -> tuple[np.ndarray, list[str]]:
@@ -146,12 +151,7 @@ class Gatherer:
     def _combined(self, name: str, numbers: Numbers, kind: int) -> np.ndarray:
         """One value for each slot: the mean of a signal, and the sum of anything else."""
         if kind == REAL:
-            if not self.has_repeats:
-                return self._sums(numbers.values)
-            low, high = self._extremes(numbers.values)
-            if (low < high).any():
-                self._repeats.check_averaging(name)
-            return self._means(numbers.values)
+            return self._mean_of_signal(name, numbers) if self.has_repeats else self._sums(numbers.values)
         values = numbers.values if self.options.only_covariates else np.rint(numbers.values)
         if kind == SAMPLED and self.has_repeats:
             return self._sums_without(values, self._rows_with_no_sample(name, numbers))
@@ -159,6 +159,25 @@ class Gatherer:
         if self.options.cumulative and kind == EVENTS:  # A sum of running totals that has lost a part is missing too.
             sums[(rows > 0) & (rows < np.maximum.accumulate(rows))] = np.nan
         return sums
+
+    def _mean_of_signal(self, name: str, numbers: Numbers) -> np.ndarray:
+        """Beside a measurement, a sample below its limit counts as half of it. If all are below, so is their mean."""
+        values = numbers.values
+        if numbers.limits is not None:
+            has_measurement = (self._sums(~np.isnan(values)) > 0).ravel()[self.slots]
+            values = np.where(has_measurement & ~np.isnan(numbers.limits), numbers.limits / 2, values)
+        low, high = self._extremes(values)
+        if (low < high).any():
+            self._repeats.check_averaging(name)
+        return self._means(values)
+
+    def _limits(self, numbers: dict[str, Numbers], values: np.ndarray) -> np.ndarray | None:
+        """The highest limit of detection in each slot that has no measurement."""
+        if all(read.limits is None for read in numbers.values()):
+            return None
+        none = np.full(len(self.slots), np.nan)
+        highest = [self._extremes(none if read.limits is None else read.limits)[1] for read in numbers.values()]
+        return np.where(np.isnan(values), np.hstack(highest), np.nan)
 
     def _rows_with_no_sample(self, name: str, positives: Numbers) -> np.ndarray:
         """The rows in which nobody was tested. They add nothing, where any other blank makes its sum missing."""
@@ -198,16 +217,21 @@ class Gatherer:
             code="repeated_date",
         )
 
-    def _numbers(self, position: int, kind: int) -> Numbers:
+    def _numbers(self, position: int, kind: int, *, is_signal: bool = False) -> Numbers:
         """A column as numbers. A cell that is none, or that cannot be a count, is refused by its row."""
         table, options, name = self.table, self.options, self.table.names[position]
         whole = kind != REAL and not options.only_covariates
-        numbers = NumberReader(table, position, "counts" if whole else "reals", options, self.remarks).read()
+        reader = NumberReader(table, position, "counts" if whole else "reals", options, self.remarks)
+        numbers = reader.read()
+        limits = reader.limits() if is_signal else None
+        is_below = np.zeros(len(self.slots), bool) if limits is None else ~np.isnan(limits)
         if options.blank == "zero" and (kind == EVENTS or options.only_covariates):
             codes, unique = distinct(table.columns[position])
             numbers.values[np.array([not text(cell) for cell in unique])[codes]] = 0
         faults = {
-            f"is not a number. Correct it, or call it missing with {option('missing')}": numbers.unreadable,
+            f"is not a number. Correct it, or call it missing with {option('missing')}": (
+                numbers.unreadable & ~is_below
+            ),
             "is infinite or too large. Correct it, or leave it blank": np.abs(numbers.values) > _LARGEST_EXACT,
             "is not a whole number. Counts are needed, not rates or averages. A signal such as a concentration is "
             f"read with {option('real', name)}, and needs a normal or lognormal stream": (
@@ -225,11 +249,29 @@ class Gatherer:
                     column=name,
                     date=time_labels(self.times.values[row], self.times.dated)[0],
                 )
-        if numbers.suppressed.any():
-            rows = np.flatnonzero(numbers.suppressed)
+        if (rows := np.flatnonzero(numbers.suppressed & ~is_below)).size:
             self.remarks.warn(
                 f"Taken as missing in {quoted(name)}: {counted(len(rows), 'suppressed cell')}, such as "
                 f"{quoted(text(table.columns[position][rows[0]]))} in row {table.row_numbers[rows[0]]} "
                 f"({self.times.label(rows[0])})."
             )
-        return numbers
+        if limits is None:
+            return numbers
+        self._tell_of_limits(position, np.flatnonzero(is_below))
+        return replace(numbers, suppressed=numbers.suppressed | is_below, limits=limits)
+
+    def _tell_of_limits(self, position: int, rows: np.ndarray) -> None:
+        name, cells = quoted(self.table.names[position]), [text(cell) for cell in self.table.columns[position][rows]]
+        found = f"{counted(len(rows), 'value')} in {name}, such as {quoted(cells[0])} ({self.times.label(rows[0])})"
+        if self.options.has_limits:
+            self.remarks.note(f"Below the limit of detection: {found}.")
+        else:
+            self.remarks.warn(
+                f"Below a limit of detection: {found}. They are missing, which makes the signal look higher than it "
+                'was, unless the stream gives that limit under its key "limit".'
+            )
+        if doubtful := [cell for cell in cells if folded(cell) in MISSING_MARKS]:
+            self.remarks.warn(
+                f"{quoted(doubtful[0])} in {name} is taken to mean not detected. If it means no data, use "
+                f"{option('missing', doubtful[0])}."
+            )

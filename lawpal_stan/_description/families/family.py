@@ -46,7 +46,7 @@ class Family:
         signal: What the signal is: a number of events or people, a share of those tested, or the mean of y.
         support: The values that y can take.
         arguments: The keys that a stream must give, as a model file names them.
-        optional: One more key that a stream may give, which adds dispersion.
+        optional: One more key that a stream may give, such as one that adds dispersion.
         stan: The name of the Stan twin of `update`. A second name is the twin for a stream that gives `optional`.
         update: Takes y and the signal's mean and variance, and returns an `Update`. All are expressions.
         log_probability: Takes y and the signal, and returns the exact log probability or density, as an expression.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from lawpal_stan._description.expressions import Expr, call, select
+from lawpal_stan._description.expressions import Expr, call, number, select
 
 exp, expm1, log, log1p, sqrt, erf, lgamma, minimum, maximum = (
     partial(call, name) for name in ("exp", "expm1", "log", "log1p", "sqrt", "erf", "lgamma", "min", "max")
@@ -17,6 +17,8 @@ exp, expm1, log, log1p, sqrt, erf, lgamma, minimum, maximum = (
 reciprocal = partial(call, "reciprocal")
 
 LOG_2PI = math.log(2 * math.pi)
+# At 4 standard deviations the error function still has 11 digits, and 24 terms of the continued fraction have as many.
+_TAIL, _TAIL_TERMS = 4.0, 24
 
 
 def xlogy(y: Expr, x: Expr) -> Expr:
@@ -42,6 +44,24 @@ def log_rising(k: Expr, y: Expr, scale: Expr | float = 1) -> Expr:
 def stirling_error(x: Expr) -> Expr:
     """Return the error of Stirling's formula: log Γ(x) less (x − ½) log x − x + ½ log 2π."""
     return _stirling_tail(x + 8) + (x + 7.5) * log1p(8 / x) - 8 + 8 * log(x) - log(_eight_factors(x))
+
+
+def log_normal_cdf(x: Expr) -> Expr:
+    """Return log Φ(x), which is right to about 10⁻¹¹ however far below zero x is.
+
+    The error function loses its digits in the lower tail, so from 4 standard deviations on, Laplace's continued
+    fraction takes over. The twin is `lawpal_inner_log_normal_cdf`.
+    """
+    body = log(0.5 + 0.5 * erf(maximum(x, -_TAIL) / math.sqrt(2)))
+    return body + (_log_normal_tail(maximum(-x, _TAIL)) - _log_normal_tail(number(_TAIL)))
+
+
+def _log_normal_tail(x: Expr) -> Expr:
+    """Return the log of the standard normal's probability above x, plus ½ log 2π. x must be at least `_TAIL`."""
+    fraction = x
+    for k in range(_TAIL_TERMS, 0, -1):
+        fraction = x + k / fraction
+    return -0.5 * x**2 - log(fraction)
 
 
 def _stirling_tail(x: Expr) -> Expr:

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from lawpal_stan._description.expressions import OPERATIONS
+
 # Stan's keywords and constants.
 _STAN = """
     for in while repeat until if then else true false target get_lp increment_log_prob print reject fatal_error profile
@@ -23,14 +25,15 @@ _CPP = """
 """
 # CmdStan calls these without a namespace, so a variable of the same name would hide them.
 _CALLED = """
-    exp expm1 log log1p sqrt sin cos tanh logit inv_logit pow fmin fmax min sum col to_matrix to_vector rep_vector
+    fmin fmax sum col to_matrix to_vector rep_vector
     rep_row_vector rep_matrix diag_matrix diag_pre_multiply diag_post_multiply cumulative_sum append_row dot_product
     square add subtract multiply divide minus plus transpose elt_multiply elt_divide assign rvalue index_uni
     index_multi index_omni index_min_max cons_list nil_index_list validate_non_negative_index check_greater_or_equal
     check_less_or_equal logical_lt logical_gte as_bool promote_scalar eval pos to_array_1d append_array
     rep_array
 """
-_RESERVED = frozenset(f"{_STAN} {_CPP} {_CALLED}".split())
+_OF_MODELS = [name for name, operation in OPERATIONS.items() if operation.in_models and operation.partials]
+_RESERVED = frozenset([*f"{_STAN} {_CPP} {_CALLED}".split(), *_OF_MODELS])
 # Endings to which Stan gives a meaning.
 _SUFFIXES = ("_lpdf", "_lpmf", "_lupdf", "_lupmf", "_lcdf", "_lccdf", "_cdf", "_rng", "_lp", "_log", "_jacobian")
 # Names that look like macros of the C library, such as INT_MAX, EDOM or SIGINT.
