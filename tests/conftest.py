@@ -20,6 +20,7 @@ elif SHARED_DATA.is_dir():
 
 
 def pytest_runtest_setup(item):
+    """Skip a test that is marked `cmdstan` where CmdStan cannot run, and say why it cannot."""
     if item.get_closest_marker("cmdstan"):
         try:
             choose_engine("cmdstan")
@@ -38,6 +39,7 @@ def pytest_make_collect_report():
 
 
 def fail_if_skipped(report):
+    """Turn a skip into a failure under LAWPAL_REQUIRE_ALL=1. An expected failure is no skip."""
     if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("LAWPAL_REQUIRE_ALL") == "1":
         report.outcome = "failed"
         report.longrepr = f"LAWPAL_REQUIRE_ALL=1 allows no skips. {report.longrepr[-1]}"

@@ -17,19 +17,27 @@ SWISS_POINT |= {"i0": 33, "e0": 19, "sigma": 0.14}
 
 
 class Example(NamedTuple):
+    """A model, the true values of its parameters, and how its data are simulated."""
+
     model: lp.Model
     params: dict
     options: dict  # for `simulate`
 
     def under(self, likelihood):
+        """Return the same example with another likelihood."""
         return self._replace(model=self.model.replace(likelihood=likelihood))
 
     def data(self, seed=1):
+        """Simulate one epidemic at the true values."""
         return self.model.simulate(self.params, seed=seed, **self.options).isel(replicate=0)
 
 
 def example(params, options=None, priors=None, **keys):
-    """SIR with a stream of infections, unless the keys say otherwise."""
+    """Return an SIR model with a stream of infections, changed by the model's `keys`.
+
+    `params` adds to the true values. Each gets the prior `RATE` unless `priors` has another, or unless its name ends
+    in `_z` or `_sd`, which an effect declares for itself. `options` go to `simulate`.
+    """
     params = {"beta": 0.5, "gamma": 0.2, "mu": 0.6, "sigma": 0.1} | params
     usual = {name: RATE for name in params if not name.endswith(("_z", "_sd"))} | {"mu": SHARE, "sigma": SPREAD}
     sir = {
@@ -43,6 +51,7 @@ def example(params, options=None, priors=None, **keys):
 
 
 def wiggle(*shape):
+    """Return standard normal deviates for an effect, which are the same in every call."""
     return np.random.default_rng(0).normal(size=shape)
 
 

@@ -14,7 +14,10 @@ from tests.examples import EXAMPLES
 
 
 def scattered(model, data, params, *, chains=4, draws=50, spread=0.02):
-    """The problem, and independent draws about `params` with the statistics of a healthy run of NUTS."""
+    """Return the problem, and independent draws about `params` with the statistics of a healthy run of NUTS.
+
+    `spread` is the draws' standard deviation on the unbounded scale.
+    """
     problem, rng = model._problem_to_fit(data), np.random.default_rng(0)
     layout, shape = problem.layout, (chains, draws)
     centre = layout.unconstrain(layout.pack(read_params(problem, params)))
@@ -26,12 +29,14 @@ def scattered(model, data, params, *, chains=4, draws=50, spread=0.02):
 
 
 def finished(model, problem, draws, progress=False):
+    """Make a `Fit` of the draws, and report on its convergence as `Model.fit` does."""
     fit = lp.Fit(model, build_tree(problem, draws, seed=1))
     announce(fit.diagnose, quiet=not progress)
     return fit
 
 
 def fit_about(model, data, params, **options):
+    """Return a fit whose draws are scattered about `params`. The options are those of `scattered`."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit has not converged", lp.LawpalWarning)
         return finished(model, *scattered(model, data, params, **options))
@@ -39,6 +44,6 @@ def fit_about(model, data, params, **options):
 
 @cache
 def example_fit(name):
-    """Shared between tests, so leave it unchanged."""
+    """Return such a fit of one of the `EXAMPLES`. Tests share it, so leave it unchanged."""
     example = EXAMPLES[name]
     return fit_about(example.model, example.data(), example.params)

@@ -31,7 +31,10 @@ CASES |= {
 
 
 class Comparison:
-    """A case's program, at its true values or near them."""
+    """A case's Stan program, ready to be evaluated on its simulated data. `theta` has the true values.
+
+    Without `priors`, the program's `~` statements are taken out, which leaves the likelihood.
+    """
 
     def __init__(self, engine, case, *, priors, code=None):
         data, code = case.data(), code or case.model.stan_code()
@@ -50,6 +53,7 @@ def assert_the_filters_agree(engine, case, code=None):
     comparison = Comparison(engine, case, priors=False, code=code)
     layout, theta = comparison.problem.layout, comparison.theta
     value, gradient = comparison.in_stan(theta)
+    # `stretch` is the slope of a parameter in its unbounded form. Stan adds its log to the density, as the Jacobian.
     from_lower, from_upper = 1 / (theta - layout.lower), 1 / (layout.upper - theta)
     is_bounded = from_lower + from_upper > 0
     stretch = 1 / np.where(is_bounded, from_lower + from_upper, 1)
@@ -59,7 +63,9 @@ def assert_the_filters_agree(engine, case, code=None):
     assert found == pytest.approx(stretch * by_theta, rel=1e-8, abs=1e-8 * np.abs(found).max())
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sir")) for name in CASES])
+@pytest.mark.parametrize(
+    "name", [name if name == "sir" else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+)
 def test_the_embedded_engine_agrees_with_the_traced_filter(name):
     assert_the_filters_agree(choose_engine("embedded"), CASES[name])
 
