@@ -25,7 +25,8 @@ studies: cmdstan
 	$(PYTEST) -m study $(PYTEST_ARGS)
 
 # For while you work: from files and models to the likelihood, with no C++ compiler and no fit.
-QUICK := $(addprefix tests/,data description formats filter problem stan test_errors.py test_files.py)
+QUICK := $(addprefix tests/,data description problem filter simulation stan formats)
+QUICK += $(addprefix tests/test_,datasets.py errors.py files.py models.py)
 quick: setup
 	$(PYTEST) -m "not (slow or sampling or cmdstan or study)" $(QUICK) $(PYTEST_ARGS)
 

@@ -1,5 +1,6 @@
 """Settings and fixtures for every test. With LAWPAL_REQUIRE_ALL=1, as in CI, a test that would be skipped fails."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -9,14 +10,18 @@ from lawpal_stan import EngineError
 from lawpal_stan._stan.engines import choose_engine, toolchain
 from lawpal_stan._stan.engines.cmdstan import CmdStan
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+# The folder of data that may not be redistributed. It is made absolute, because tests change folder.
+_BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared" / "data"
+SHARED_DATA = Path(os.environ.get("LAWPAL_DATA") or _BESIDE_THE_CHECKOUT).expanduser().resolve()
 
 os.environ["LAWPAL_OFFLINE"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
-if os.environ.get("LAWPAL_DATA"):  # Made absolute, because tests change folder.
-    os.environ["LAWPAL_DATA"] = str(Path(os.environ["LAWPAL_DATA"]).expanduser().resolve())
-elif SHARED_DATA.is_dir():
+if os.environ.get("LAWPAL_DATA") or SHARED_DATA.is_dir():
     os.environ["LAWPAL_DATA"] = str(SHARED_DATA)
+
+# At Python's usual threshold, searching the scientific libraries' objects for cycles took a tenth of the CPU time of a
+# sample of these tests. At this one it takes a fortieth, and the peak of memory was the same.
+gc.set_threshold(50_000)
 
 
 def pytest_runtest_setup(item):
@@ -62,7 +67,6 @@ def hasty_cmdstan(monkeypatch):
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of data that may not be redistributed."""
-    folder = os.environ.get("LAWPAL_DATA")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("LAWPAL_DATA names no folder of data")
-    return Path(folder)
+    if not SHARED_DATA.is_dir():
+        pytest.skip("This needs data that may not be redistributed. Set LAWPAL_DATA to the folder that holds them.")
+    return SHARED_DATA

@@ -56,6 +56,7 @@ def test_rt_is_taken_as_each_week_starts():
     assert float(numbers["Rt"].sel(time="2021-03-15")[0]) == pytest.approx(0.5 * 1.15 * STAY, rel=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["seirs with competing exits", "strata with a given contact matrix"])
 def test_total_infections_has_the_right_centre_and_spread(name):
     chosen, scores = EXAMPLES[name], []

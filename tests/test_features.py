@@ -11,6 +11,7 @@ recovery = script("recovery.py")
 FEATURES = recovery["FEATURES"]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", FEATURES)
 def test_the_truth_is_recovered(name):
     found = recovery["estimates"](FEATURES[name], seed=1)

@@ -42,6 +42,7 @@ def test_the_sars_series_is_typical_of_its_priors():
     assert 0.2 < (counts.argmax(axis=1) < cases.argmax()).mean() < 0.8
 
 
+@pytest.mark.study
 @pytest.mark.sampling
 @pytest.mark.cmdstan
 def test_drift_and_superspreading_suit_the_sars_series():

@@ -33,8 +33,10 @@ COUNTS = [3, 0, 2, np.nan, 1]
 @pytest.mark.parametrize(
     ("engine", "likelihood"),
     [
-        *(pytest.param("cmdstan", name, marks=pytest.mark.cmdstan) for name in ("moments", "bounded", "pal")),
-        ("embedded", "published"),
+        pytest.param("cmdstan", "moments", marks=pytest.mark.cmdstan),
+        pytest.param("cmdstan", "bounded", marks=[pytest.mark.cmdstan, pytest.mark.study]),
+        pytest.param("cmdstan", "pal", marks=[pytest.mark.cmdstan, pytest.mark.study]),
+        pytest.param("embedded", "published", marks=pytest.mark.study),
     ],
 )
 def test_the_swiss_posterior(engine, shared_data, likelihood):
@@ -44,10 +46,10 @@ def test_the_swiss_posterior(engine, shared_data, likelihood):
     wanted = REFERENCE.loc["exact" if likelihood == "moments" else likelihood]
     found = fit.summary().loc[wanted.index]
     assert fit.diagnose().ok
-    assert found["r_hat"].max() <= 1.01
-    assert found["ess_bulk"].min() >= 400
-    assert ((found["mean"] - wanted["mean"]).abs() / wanted["sd"]).max() < 0.25
-    assert (found["sd"] / wanted["sd"] - 1).abs().max() < 0.25
+    assert found["r_hat"].max(skipna=False) <= 1.01
+    assert found["ess_bulk"].min(skipna=False) >= 400
+    assert ((found["mean"] - wanted["mean"]).abs() / wanted["sd"]).max(skipna=False) < 0.25
+    assert (found["sd"] / wanted["sd"] - 1).abs().max(skipna=False) < 0.25
     assert fit.idata.attrs["native"] == (engine == "cmdstan")
     assert (fit.roughness().loc["cases", "p_value"] < 0.01) == (likelihood == "pal")
 

@@ -30,6 +30,11 @@ CASES |= {
 }
 
 
+def marked_unless(mark, *unmarked):
+    """Return the names of all the cases, with the mark on all but those listed."""
+    return [name if name in unmarked else pytest.param(name, marks=mark) for name in CASES]
+
+
 class Comparison:
     """A case's Stan program, ready to be evaluated on its simulated data. `theta` has the true values.
 
@@ -63,14 +68,12 @@ def assert_the_filters_agree(engine, case, code=None):
     assert found == pytest.approx(stretch * by_theta, rel=1e-8, abs=1e-8 * np.abs(found).max())
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "sir" else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
-)
+@pytest.mark.parametrize("name", marked_unless(pytest.mark.slow, "sir"))
 def test_the_embedded_engine_agrees_with_the_traced_filter(name):
     assert_the_filters_agree(choose_engine("embedded"), CASES[name])
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @for_random_seeds
 def test_generated_models_agree_with_the_traced_filter(seed):
     assert_the_filters_agree(choose_engine("embedded"), random_example(seed))
@@ -93,6 +96,7 @@ def test_a_program_has_the_priors(name):
     assert np.diff(found) == pytest.approx(np.diff(Filter(comparison.problem).log_posterior(points)), abs=1e-6)
 
 
+@pytest.mark.study
 @pytest.mark.cmdstan
 @pytest.mark.parametrize("name", ["hostile strata", "hostile Poisson"])
 def test_cmdstan_agrees_with_the_traced_filter(hasty_cmdstan, name):
@@ -100,7 +104,9 @@ def test_cmdstan_agrees_with_the_traced_filter(hasty_cmdstan, name):
 
 
 @pytest.mark.cmdstan
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", marked_unless(pytest.mark.study, "sir", "hostile strata", "hostile Poisson", "hostile mixture")
+)
 def test_cmdstans_compiler_has_no_warning(name, tmp_path):
     program = write_program(CASES[name].model._description, for_sampler="hostile" in name)
     (tmp_path / "model.stan").write_text(program.code)

@@ -100,6 +100,7 @@ def test_every_kind_of_model_is_simulated_with_the_gaps_of_the_data(name):
     assert not truth.index.str.contains("_z").any()
 
 
+@pytest.mark.study
 @pytest.mark.sampling
 def test_the_default_likelihood_is_calibrated_and_the_posterior_has_learned():
     result = lp.calibrate(MODEL, 20, 20, seed=1, workers=1, **QUICK)

@@ -146,11 +146,13 @@ def test_a_mistake_costs_no_earlier_result_and_does_not_pass_one_off_as_new(undi
     assert stamps(copied[1]) == before
 
 
+@pytest.mark.study
 def test_a_region_past_its_time_limit_is_reported(tmp_path):
     table = run(epidemic("A"), tmp_path, draws=10**6, time_limit=0.5)
     assert table.loc["A", ["status", "message"]].tolist() == ["timed out", "It was stopped at the time limit of 0.5 s."]
 
 
+@pytest.mark.study
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(undisturbed, tmp_path):
     data, reference, expected = undisturbed
     with dask_cluster(tmp_path, workers=2) as cluster:
@@ -166,6 +168,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(undisturbed, tmp_p
     np.testing.assert_array_equal(draws(tmp_path / "out", expected), draws(reference, expected))
 
 
+@pytest.mark.study
 def test_a_batch_that_is_killed_and_run_again_gives_the_same_results(undisturbed, tmp_path):
     data, reference, expected = undisturbed
     out, line = tmp_path / "out", [sys.executable, "-m", "lawpal_stan", *command(tmp_path, data), "--workers", "1"]
