@@ -71,6 +71,7 @@ def test_a_wrong_example_is_caught(ending, failure, tmp_path, capsys):
         run_page(page, capsys)
 
 
+@pytest.mark.study
 @pytest.mark.sampling
 def test_the_tutorial_runs_as_a_notebook_and_ends_as_it_says(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

@@ -131,6 +131,7 @@ def enlarged(model, factor):
     return model.replace(population=np.multiply(keys["population"], factor), initial=initial)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_with_nothing_observed_the_filter_matches_many_simulations(name):
     model, params, options = EXAMPLES[name]
@@ -173,6 +174,7 @@ def test_a_row_of_the_contact_matrix_is_whom_a_stratum_meets():
     assert predicted == pytest.approx([900 * -np.expm1(-3 * 100 / 2000), 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_leaving_out_states_does_not_change_the_likelihood(name, likelihood):
@@ -204,6 +206,7 @@ def test_hard_series_leave_a_valid_state(series, likelihood):
         assert np.linalg.eigvalsh(P).min() >= -1e-9 * P.max()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 @pytest.mark.parametrize("name", EXAMPLES)

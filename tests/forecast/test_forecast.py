@@ -50,6 +50,7 @@ def test_a_ward_that_is_counted_in_full_has_binomial_survivors_and_poisson_arriv
     assert float(beds.var()) == pytest.approx(35 * staying * (1 - staying) + arrivals, rel=0.03)
 
 
+@pytest.mark.study
 def test_intervals_cover_given_the_counts_even_in_a_small_outbreak():
     model, params, _ = example({}, population=400, initial={"I": 4})
     epidemics = model.simulate(params, periods=14, replicates=150, seed=2)

@@ -60,6 +60,7 @@ def test_particle_mcmc_samples_the_exact_posterior_whatever_the_models_likelihoo
     assert_follows(fit, exact)
 
 
+@pytest.mark.study
 def test_particle_mcmc_reaches_the_tails_when_the_approximation_is_wrong(exact, monkeypatch):
     """It is made to lean on a posterior that is shifted, and several times too narrow."""
     wrong = SMALL.replace(population=4000, initial={"I": 200})._problem(100 * np.array(COUNTS[:1] + COUNTS[:2]))

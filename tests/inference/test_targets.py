@@ -143,6 +143,7 @@ def cannot_build():
     raise lp.EngineError("No LLVM here.")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [

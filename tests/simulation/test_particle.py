@@ -289,6 +289,7 @@ def test_the_swiss_reference_value(shared_data):
     assert estimate == pytest.approx(-554.2, abs=0.3)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", EXAMPLES | NOISY)
 def test_a_hundred_particles_suffice_for_every_feature(name):
     case = (EXAMPLES | NOISY)[name]

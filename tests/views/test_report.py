@@ -144,6 +144,7 @@ def test_a_seasonal_model_has_both_reproduction_numbers(tmp_path, no_pictures):
     assert "R₀ on the first day" in page
 
 
+@pytest.mark.study
 @pytest.mark.slow
 def test_a_large_panel_with_a_real_stream_stays_short(tmp_path):
     names = [f"town {number}" for number in range(70)]

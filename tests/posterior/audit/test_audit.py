@@ -82,6 +82,7 @@ def outbreak():
     return grid_fit(model, counts, grid), *enumeration.grid_moments(grid[::2], np.array(exact))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", range(3))
 def test_a_narrow_posterior_is_never_passed_nor_wrongly_corrected(outbreak, seed):
     fit, mean, sd = outbreak

@@ -87,6 +87,7 @@ def test_the_toolchain_sees_the_users_flags():
     assert "-DMINE" in flags
 
 
+@pytest.mark.study
 @pytest.mark.cmdstan
 def test_two_processes_share_one_compile_of_cpp_among_paths_with_spaces(tmp_path):
     site, temporary = tmp_path / "site, packages", tmp_path / "temporary files"
