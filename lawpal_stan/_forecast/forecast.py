@@ -16,6 +16,7 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._forecast.future import extended
 from lawpal_stan._forecast.paths import Origin, paths_dataset
+from lawpal_stan._forecast.regrouping import in_periods
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._posterior.tree import filter_likelihood
 from lawpal_stan._problem.layout import Values
@@ -32,15 +33,23 @@ _MOST_FILTER_STEPS = 5 * 10**6  # over all strata and draws, beyond which paths 
 
 
 def forecast(
-    posterior: Posterior, periods: int, *, samples: int | None = None, seed: int | None = None, covariates: Any = None
+    posterior: Posterior,
+    periods: int | None = None,
+    *,
+    samples: int | None = None,
+    seed: int | None = None,
+    covariates: Any = None,
+    window_ends: Any = None,
 ) -> xr.Dataset:
     """Simulate paths for the periods after the fit's last count. The seed is the fit's own unless one is given."""
-    problem = extended(posterior.problem, arguments.whole(periods, "periods", 1, MAX_STEPS), covariates)
+    if periods is not None or window_ends is None:
+        periods = arguments.whole(periods, "periods", 1, MAX_STEPS)
+    problem = extended(posterior.problem, periods, covariates, window_ends)
     samples = checked_samples(problem, samples)
     rng = generator(posterior.seed if seed is None else seed, "forecast")
     values = path_values(posterior.problem, posterior.theta, samples)
     paths = run_on(problem, posterior.problem.timeline.n_periods, values, rng)
-    return paths.assign_attrs(likelihood=filter_likelihood(posterior.likelihood))
+    return in_periods(paths, problem.timeline).assign_attrs(likelihood=filter_likelihood(posterior.likelihood))
 
 
 def run_on(problem: Problem, period: int, values: Values, rng: np.random.Generator) -> xr.Dataset:

@@ -161,6 +161,10 @@ def paths_dataset(problem: Problem, n_observed: int, runs: list[tuple[Start, Pat
         dataset[stream.name] = (_PATH_DIMS, values) if stream.total else by_stratum(model, _PATH_DIMS, values)
         kind = "signal" if stream.is_real else "prevalence"
         dataset[stream.name].attrs["kind"] = "incidence" if stream.flows else kind
+        schedule = timeline.schedule(number)
+        dataset[f"{stream.name}_days"].attrs.update(
+            usual_days=schedule.usual * timeline.period_days, window=schedule.name(timeline.period_days)
+        )
     dataset["reporting"] = by_stratum(model, (*_PATH_DIMS, "stream"), paths.reporting)
 
     for prefix, outputs in (("", paths.outputs), ("filtered_", history)):

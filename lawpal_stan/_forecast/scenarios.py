@@ -28,8 +28,10 @@ from lawpal_stan._forecast.changes import Change, changed_model, read_changes
 from lawpal_stan._forecast.forecast import checked_samples, path_values
 from lawpal_stan._forecast.future import extended
 from lawpal_stan._forecast.paths import Origin, Start, paths_dataset
+from lawpal_stan._forecast.regrouping import in_periods
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._posterior.tree import filter_likelihood
+from lawpal_stan._problem.periods import Periods
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.timeline import MAX_STEPS, Timeline
 from lawpal_stan._problem.transmission import find_roles
@@ -53,13 +55,15 @@ def scenario(
     samples: int | None = None,
     seed: int | None = None,
     covariates: Any = None,
+    window_ends: Any = None,
 ) -> xr.Dataset:
     """Simulate pairs of paths with and without the changes, up to `periods` periods past the data.
 
     The changes hold from `start` to `end`. By default they start just after the data, and never end.
     """
     n_observed = posterior.problem.timeline.n_periods
-    problem = extended(posterior.problem, arguments.whole(periods, "periods", 0, MAX_STEPS), covariates)
+    periods = arguments.whole(periods, "periods", 0, MAX_STEPS)
+    problem = extended(posterior.problem, periods or None, covariates, window_ends)
     timeline = problem.timeline
     checked_changes = read_changes(problem.model, changes)
     active = _active_steps(timeline, n_observed, start, end)
@@ -70,8 +74,8 @@ def scenario(
     samples = checked_samples(problem, samples, _DEFAULT_PAIRS)
     rng = generator(posterior.seed if seed is None else seed, "arms")
     # The paths start with the period in which the changes do, or where the data end if that is earlier.
-    first_changed_period = timeline.period_of_step[active.argmax()]
-    origin = Origin(problem, int(np.clip(first_changed_period, 0, n_observed)))
+    first_changed = max(int(timeline.period_of_step[active.argmax()]), 0)
+    origin = Origin(problem, Periods(timeline).start_of(first_changed) if first_changed < n_observed else n_observed)
     simulator = Simulator(changed)
     runs: dict[str, list[tuple[Start, Paths]]] = {arm: [] for arm in ARMS}
     values = problem.continued(path_values(posterior.problem, posterior.theta, samples), rng)
@@ -89,7 +93,7 @@ def scenario(
             )
             runs[arm].append((initial, paths))
 
-    arms = [paths_dataset(problem, n_observed, runs[arm]) for arm in ARMS]
+    arms = [in_periods(paths_dataset(problem, n_observed, runs[arm]), timeline) for arm in ARMS]
     simulated = [name for name, variable in arms[0].items() if "time" in variable.dims]
     paired = xr.concat(arms, pd.Index(ARMS, name="arm"), data_vars=simulated, coords="minimal", compat="override")
     return paired.assign_attrs(

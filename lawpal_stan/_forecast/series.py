@@ -3,14 +3,18 @@
 `pick` returns any of them in the same form, a `Series`, on which the summaries, the hub tables and the fan chart work.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lawpal_stan._base import arguments
+from lawpal_stan._base.arrays import Ints
+from lawpal_stan._problem.schedules import Even
 from lawpal_stan.errors import LawpalError, suggest
+
+_MONTHS_DIFFER = 0.07  # the most, as a share, by which a month is shorter or longer than 30 days
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +28,36 @@ class Series:
     name: str
     paths: xr.DataArray  # on (sample, time), or on (arm, sample, time) for a scenario
     past: xr.DataArray  # a stream's observed counts on (time), or else the filtered means on (sample, time)
-    window_days: int
+    window_days: int  # of a usual window
     period_days: int
     is_stream: bool
     is_level: bool  # whether it is a value at one time, like prevalence, and not a number of events in a window
     is_whole: bool  # whether it counts people or events, unlike a signal or the amount in a reservoir
+    window: str  # what a window is called, such as "week" or "month"; "report" if they differ in length by design
+    days: Ints  # the days that each value of `paths` covers
+    past_days: Ints
+
+    @property
+    def is_even(self) -> bool:
+        """Whether every window of the forecast has the usual number of days, which calendar months never count as."""
+        return not self._is_in_months and bool((self.days == self.window_days).all())
+
+    @property
+    def _is_in_months(self) -> bool:
+        return self.window.endswith(("month", "months", "quarter", "year"))
+
+    def per_usual_window(self) -> "Series":
+        """Scale each count to the usual window, so that one which covers more days is not mistaken for a peak."""
+        if self.is_level:
+            return self
+        return replace(self, paths=self._scaled(self.paths, self.days), past=self._scaled(self.past, self.past_days))
+
+    def _scaled(self, counts: xr.DataArray, days: Ints) -> xr.DataArray:
+        windows = days / self.window_days
+        if self._is_in_months:  # February is a whole month too.
+            whole = np.maximum(np.rint(windows), 1)
+            windows = np.where(np.abs(windows / whole - 1) < _MONTHS_DIFFER, whole, windows)
+        return counts if (windows == 1).all() else counts / windows
 
 
 def streams(forecast: Any) -> list[str]:
@@ -62,22 +91,28 @@ def pick(forecast: xr.Dataset, name: str | None, stratum: str | None) -> Series:
     """Take one quantity out of a forecast. No `name` means the first stream, and no `stratum` means their total."""
     stream_names = streams(forecast)
     name = stream_names[0] if name is None else arguments.text(name, "of")
-    period_days = int(forecast[f"{stream_names[0]}_days"].attrs["period_days"])
+    spacing = forecast[f"{stream_names[0]}_days"].attrs
+    period_days = int(spacing["period_days"])
     is_stream = name in stream_names
     if is_stream:
-        paths, past, window_days = _stream(forecast, name)
+        paths, past = _stream(forecast, name)
+        days, past_days = paths[f"{name}_days"].to_numpy(), past[f"observed_{name}_days"].to_numpy()
+        own_spacing = forecast[f"{name}_days"].attrs
+        window_days, window = int(own_spacing["usual_days"]), own_spacing.get("window")
         kind = forecast[name].attrs["kind"]
         is_level, is_whole = kind != "incidence", kind != "signal"
     else:
         dim, labels = _find_hidden(forecast, name)
         paths = forecast[f"{dim}s"].sel({dim: labels}).sum(dim)
         past = forecast[f"filtered_{dim}s"].sel({dim: labels}).sum(dim).rename(filtered_time="time")
-        window_days = period_days
+        days, past_days = (np.full(values.sizes["time"], period_days) for values in (paths, past))
+        window_days, window = period_days, spacing.get("period")
         is_level = dim == "compartment"
         is_whole = name not in forecast["compartments"].attrs.get("amounts", "").split(", ")
     check_stratum(forecast, name, stratum)
     paths, past = _in_stratum(paths, stratum), _in_stratum(past, stratum)
-    return Series(name, paths, past, window_days, period_days, is_stream, is_level, is_whole)
+    window = window or Even(window_days).name(1)
+    return Series(name, paths, past, window_days, period_days, is_stream, is_level, is_whole, window, days, past_days)
 
 
 def check_stratum(forecast: xr.Dataset, name: str, stratum: str | None) -> None:
@@ -100,27 +135,18 @@ def has_counts(forecast: xr.Dataset, stream: str) -> bool:
     return bool(forecast[f"{stream}_days"].any())
 
 
-def _stream(forecast: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray, int]:
-    """Return a stream's paths, its observed counts, and the usual number of days in its windows."""
+def _stream(forecast: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return a stream's paths and its observed counts, in the periods in which one of its windows ends."""
     days, past_days = forecast[f"{name}_days"], forecast[f"observed_{name}_days"]
-    usual_days = int(days.attrs["usual_days"])
     if not has_counts(forecast, name):
+        window = days.attrs.get("window", "")
+        how_often = f"every {days.attrs['usual_days']} days" if window in ("", "week") else f"every {window}"
+        how_often = "only on some days" if window == "report" else how_often
         raise LawpalError(
-            f'"{name}" is counted every {usual_days} days, and no count falls due within the forecast. '
-            "Forecast more periods."
+            f'"{name}" is counted {how_often}, and no count falls due within the forecast. Forecast more periods.'
         )
-    paths = forecast[name].isel(time=days > 0)
     past = forecast[f"observed_{name}"].isel(observed_time=past_days > 0)
-    if forecast[name].attrs["kind"] == "incidence":
-        paths = _per_usual_window(paths, str(days.name), usual_days)
-        past = _per_usual_window(past, str(past_days.name), usual_days)
-    return paths, past.rename(observed_time="time"), usual_days
-
-
-def _per_usual_window(counts: xr.DataArray, days_coordinate: str, usual_days: int) -> xr.DataArray:
-    """Scale each count to the usual window, so that one which covers more days is not mistaken for a peak."""
-    days = counts[days_coordinate]
-    return counts if np.all(days == usual_days) else counts * usual_days / days
+    return forecast[name].isel(time=days > 0), past.rename(observed_time="time")
 
 
 def infection_flows(forecast: xr.Dataset) -> list[str]:

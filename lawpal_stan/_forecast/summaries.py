@@ -21,6 +21,7 @@ from lawpal_stan._forecast.series import (
     strata,
     streams,
 )
+from lawpal_stan._problem.schedules import Even
 from lawpal_stan.errors import LawpalError
 
 #: The label of the sum over strata.
@@ -104,6 +105,7 @@ class Peak:
         edge: The share of paths whose peak is in the last week of the forecast. Their true peak may be later and
             higher.
         is_whole: Whether the size is a number of people or events, and not a signal or an amount.
+        per: Where counts cover uneven numbers of days, the time to which they were scaled, such as "day".
 
     Example:
         >>> median, lower, upper = lp.forecasts.peak(fit.forecast(60)).size
@@ -116,6 +118,7 @@ class Peak:
     past: float
     edge: float
     is_whole: bool = True
+    per: str = ""
 
     def __str__(self) -> str:
         size = [f"{value:,.0f}" if self.is_whole or abs(value) >= 100 else f"{value:.3g}" for value in self.size]
@@ -124,7 +127,8 @@ class Peak:
             middle if low == high else f"{middle} ({self.probability:.0%} interval {low} to {high})"
             for middle, low, high in (size, time)
         )
-        sentences = [f"Peak of {self.name}: {size_text}, at {time_text}."]
+        quantity = f"{self.name} per {self.per}" if self.per else self.name
+        sentences = [f"Peak of {quantity}: {size_text}, at {time_text}."]
         if self.past >= _LEAST_SHARE_MENTIONED:
             sentences.append(f"It is already past in {self.past:.0%} of the paths.")
         if self.edge >= _LEAST_SHARE_MENTIONED:
@@ -138,6 +142,9 @@ class Peak:
 def peak(forecast: xr.Dataset, of: str | None = None, *, stratum: str | None = None, probability: float = 0.9) -> Peak:
     """Estimate the size and time of the peak, whether it is past or still to come.
 
+    A count that covers more days than usual, such as a Monday's after a closed weekend, is first scaled to the usual
+    number.
+
     Args:
         forecast: The result of `fit.forecast`, or one arm of a scenario.
         of: A stream, a compartment or a flow. The default is the first stream.
@@ -150,7 +157,7 @@ def peak(forecast: xr.Dataset, of: str | None = None, *, stratum: str | None = N
     Example:
         >>> print(lp.forecasts.peak(fit.forecast(60), "I"))
     """
-    series = pick(one_arm(forecast), of, stratum)
+    series = pick(one_arm(forecast), of, stratum).per_usual_window()
     levels = _median_and_interval(probability)
     future = series.paths.indexes["time"]
     # Each path is preceded by the past, in which a missing count can never be the peak.
@@ -169,6 +176,7 @@ def peak(forecast: xr.Dataset, of: str | None = None, *, stratum: str | None = N
         past=float(np.mean(peak_index < n_past)),
         edge=float(np.mean(peak_index >= len(times) - n_edge)),
         is_whole=series.is_whole,
+        per=Even(series.window_days).name(1) if series.window == "report" else "",
     )
 
 
@@ -229,7 +237,7 @@ def difference(scenario: xr.Dataset, *, stratum: str | None = None, probability:
     quantities = [pick(scenario, name, stratum) for name in names]
     rows = {}
     for series in quantities:
-        baseline, changed = (_total_or_peak(scenario, series, arm) for arm in ("baseline", "scenario"))
+        baseline, changed = (_total_or_peak(series, arm) for arm in ("baseline", "scenario"))
         medians = [path_quantiles(baseline, 0.5), path_quantiles(changed, 0.5)]
         sizes = [*medians, *path_quantiles(changed - baseline, levels)]
         label = f"peak of {series.name}" if series.is_level else series.name
@@ -242,11 +250,9 @@ def difference(scenario: xr.Dataset, *, stratum: str | None = None, probability:
     return table.rename_axis("quantity")
 
 
-def _total_or_peak(scenario: xr.Dataset, series: Series, arm: str) -> Floats:
+def _total_or_peak(series: Series, arm: str) -> Floats:
     """Reduce each path of one arm to a number: its total over time or, for a level such as prevalence, its peak."""
     paths = series.paths.sel(arm=arm)
     if series.is_level:
         return paths.max("time").to_numpy()
-    if series.is_stream:  # `pick` scaled each count to the usual window, but a total needs the counts as they were.
-        paths = paths * (scenario[f"{series.name}_days"] / series.window_days)
     return paths.sum("time").to_numpy()

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -68,7 +69,7 @@ def _aligned(model: Description, given: Inputs) -> Observations:
         held_beyond_counts(timeline, counts)
     observations = Observations.ending_with_counts(timeline, checked_support(timeline, counts))
     _check_as_of(observations)
-    return observations
+    return replace(observations, timeline=observations.timeline.with_blanks_in_pattern(observations.counted))
 
 
 def _check_as_of(observations: Observations) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._data import FEWEST_TO_LOOK_CUMULATIVE, Covariates, Inputs, covariates_for, looks_cumulative
 from lawpal_stan._data.remarks import names
 from lawpal_stan._description.parts import Covariate, Description
@@ -175,11 +175,11 @@ def held_beyond_counts(timeline: Timeline, counts: Floats) -> None:
 
 
 def later_covariates(
-    model: Description, data: Any, period_days: int, *, dated: bool, name: str | None = None
+    model: Description, data: Any, lengths: Ints, *, dated: bool, name: str | None = None
 ) -> dict[str, Column]:
     """The covariates in one table by day, for a forecast. `name` says that the table stands for that one alone.
 
-    Numbered rows are the periods to come, and so are not lagged.
+    Numbered rows are the periods to come, which have so many days as `lengths` says. They are not lagged.
     """
     rules = {each: model.covariate_rules[each] for each in ([name] if name else model.covariates)}
     request = replace(request_for(model), streams=(), covariates={each: rule.column for each, rule in rules.items()})
@@ -190,7 +190,20 @@ def later_covariates(
     for each in held:
         rule = rules[each]
         rows, values = _find(model, rule.column, given, "covariates")
-        if not rows.dated:
-            rows, rule = replace(rows, period_days=period_days), replace(rule, lag=0)
-        found[each] = _daily(each, _in_days(rows, period_days, 0), values, rule)
+        if rows.dated:
+            found[each] = _daily(each, _in_days(rows, 1, 0), values, rule)
+        else:
+            found[each] = _daily(each, _as_periods(each, rows, lengths), values, replace(rule, lag=0))
     return found
+
+
+def _as_periods(name: str, rows: Covariates, lengths: Ints) -> Covariates:
+    """Numbered rows as consecutive periods of these lengths, in days from 0."""
+    if (n_rows := int(rows.lasts[-1] - rows.firsts[0]) + 1) != len(lengths):
+        raise DataError(
+            f'covariates: "{name}" has {n_rows} values without dates, so it needs exactly one for each '
+            f"of the {len(lengths)} period(s) after the data."
+        )
+    edges = np.append(0, np.cumsum(lengths))
+    firsts, lasts = edges[rows.firsts - rows.firsts[0]], edges[rows.lasts - rows.firsts[0] + 1] - 1
+    return replace(rows, firsts=firsts, lasts=lasts, centres=(firsts + lasts) / 2)

@@ -77,9 +77,10 @@ def from_dataset(model: Description, data: xr.Dataset) -> Observations:
     if cut or not timeline.index.equals(labels):
         raise DataError("The Dataset has lost some of its periods. Make their counts NaN instead of dropping them.")
     counts = checked_support(timeline, counts)
+    timeline = Observations.ending_with_counts(timeline, counts).timeline
     last_days = tuple(
         max(own, int(covered.attrs["last_day"]) - day_number(first, period)) if "last_day" in covered.attrs else own
-        for own, covered in zip(Observations.ending_with_counts(timeline, counts).timeline.last_days, days, strict=True)
+        for own, covered in zip(timeline.last_days, days, strict=True)
     )
     return Observations(replace(timeline, last_days=last_days), counts)
 

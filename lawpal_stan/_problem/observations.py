@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.parts import Description, Stream
@@ -27,11 +28,17 @@ class Observations:
 
     @classmethod
     def ending_with_counts(cls, timeline: Timeline, counts: Floats) -> Observations:
-        """With each stream's last day set to that of its last count."""
+        """With each stream's last day set to that of its last count, and its schedule inferred."""
         present = np.asarray(~np.isnan(counts).all(axis=2))
         present |= (timeline.spans > 0) & ~present.any(axis=0)  # With no counts, a stream ends with its last window.
         ends = [max(np.flatnonzero(column), default=len(column) - 1) + 1 for column in present.T]
-        return cls(replace(timeline, last_days=tuple(int(end * timeline.period_days - 1) for end in ends)), counts)
+        last_days = tuple(int(end * timeline.period_days - 1) for end in ends)
+        return cls(replace(timeline, last_days=last_days).with_patterns(present), counts)
+
+    @property
+    def counted(self) -> NDArray[np.bool_]:
+        """(period, stream): whether any stratum has a count."""
+        return np.asarray(~np.isnan(self.counts).all(axis=2))
 
     @cached_property
     def values_by_step(self) -> Floats:

@@ -2,6 +2,9 @@
 
 A *step* is one move of the model. A *period* is one row of the data and of every result, and a whole number of steps.
 A *window* is the run of periods that one count covers. Days are counted from 0, the first day of data, so t = day + 1.
+
+Months and other uneven windows lie on a timeline of days. Each stream's `Schedule` says where its later windows end,
+and `periods.py` says what the user then means by a period.
 """
 
 from __future__ import annotations
@@ -23,6 +26,7 @@ from lawpal_stan._description.delays import Delay
 from lawpal_stan._description.parser import DATE_PREFIX
 from lawpal_stan._description.parts import DAY_OF_YEAR, YEAR, Description, Effect, StateEffect, tested_symbol
 from lawpal_stan._description.system import FIRST_STEP, NEW_DAY, arrival_symbol, completeness_symbol, revision_symbols
+from lawpal_stan._problem.schedules import Closures, Even, Schedule, Windows
 from lawpal_stan.errors import DataError, option
 
 MAX_STEPS = 100_000
@@ -41,10 +45,12 @@ class Timeline:
     first: pd.Timestamp | int  # the label of the first period
     period_days: int
     spans: Ints  # (period, stream): the periods in the window that ends here; 0 where none ends
-    strides: tuple[int, ...]  # for each stream, the periods in a usual window
+    strides: tuple[int, ...]  # for each stream, the periods in one row of its data
     last_days: tuple[int, ...]  # for each stream, the last day that a count covers, before any cut
     covariates: Mapping[str, Floats]  # (day since the model's start, stratum); they may run past the last period
     completeness: Mapping[str, Completeness] = field(default_factory=dict, kw_only=True)  # of streams that are revised
+    closures: Mapping[str, Closures] = field(default_factory=dict, kw_only=True)  # of streams read with `closed_on`
+    patterns: Mapping[str, Schedule] = field(default_factory=dict, kw_only=True)  # where windows are not plain rows
 
     def __post_init__(self) -> None:
         step = self.model.step
@@ -254,14 +260,64 @@ class Timeline:
         shares = np.minimum(arrived @ [share.value for share in delay.shares], 1)
         return {completeness_symbol(stream.name): np.where(arrived[:, -1] == 1, 1, shares)}
 
+    def schedule(self, stream: int) -> Schedule:
+        """When a stream's counts fall due, within the data and after them."""
+        return self.patterns.get(self.model.streams[stream].name) or self._rows(stream)
+
+    def _rows(self, stream: int) -> Even:
+        return Even(self.strides[stream], int(max(np.flatnonzero(self.spans[:, stream]), default=-1)))
+
+    def with_patterns(self, counted: NDArray[np.bool_]) -> Timeline:
+        """With each stream's schedule inferred from its windows. `counted` marks counts on (period, stream)."""
+        first_date = np.datetime64(self.first.date()) if isinstance(self.first, pd.Timestamp) else None
+        patterns = {}
+        for number, stream in enumerate(self.model.streams):
+            spans, rows = self.spans[:, number], self._rows(number)
+            # A blank row says nothing of when counts are due, but a long window does, even if its count is left out.
+            ends = np.flatnonzero((counted[:, number] & (spans > 0)) | (spans > rows.length))
+            if not ends.size:
+                continue
+            windows = Windows(ends, spans[ends], rows, self.period_days, first_date)
+            closures = self.closures.get(stream.name, Closures())
+            schedule = windows.schedule_of_sums(closures) if stream.flows else windows.schedule_of_levels()
+            if not (isinstance(schedule, Even) and schedule.length == rows.length):
+                patterns[stream.name] = schedule
+        return replace(self, patterns=patterns)
+
+    def with_blanks_in_pattern(self, counted: NDArray[np.bool_]) -> Timeline:
+        """With each run of blank rows made into the windows that were due, so that a missing month is a month."""
+        spans = self.spans.copy()
+        for number, stream in enumerate(self.model.streams):
+            if stream.flows and stream.name in self.patterns:
+                is_blank = (spans[:, number] == 1) & ~counted[:, number]
+                runs = np.flatnonzero(np.diff(is_blank, prepend=False, append=False)).reshape(-1, 2)
+                for first, stop in runs.tolist():
+                    self._lay_windows(spans, number, first - 1, stop)
+        return replace(self, spans=spans)
+
+    def last_window(self, stream: int) -> int:
+        """The period in which a stream's last window ends, or -1. Blank rows are no windows if it has a pattern."""
+        spans = self.spans[:, stream]
+        is_window = spans > 0
+        if self.model.streams[stream].name in self.patterns and self.last_days:
+            up_to_last_count = np.arange(self.n_periods) <= self.last_days[stream] // self.period_days
+            is_window &= up_to_last_count | (spans > self.strides[stream])
+        return int(max(np.flatnonzero(is_window), default=-1))
+
     def resized(self, n_periods: int) -> Timeline:
-        """The first periods of this timeline, or this timeline continued with each stream's usual windows."""
+        """The first periods of this timeline, or this timeline continued by each stream's schedule."""
         spans = np.zeros((n_periods, len(self.strides)), dtype=np.int64)
         spans[: self.n_periods] = self.spans[:n_periods]
-        for stream, stride in enumerate(self.strides):
-            last = max(np.flatnonzero(self.spans[:, stream]), default=-1)
-            spans[last + stride :: stride, stream] = stride
+        if n_periods > self.n_periods:
+            for stream in range(len(self.strides)):
+                self._lay_windows(spans, stream, self.last_window(stream), n_periods)
         return replace(self, spans=spans)
+
+    def _lay_windows(self, spans: Ints, stream: int, after: int, stop: int) -> None:
+        """Write into `spans` the windows that a stream's schedule has between two periods, in place of any others."""
+        ends = self.schedule(stream).ends(after, stop)
+        spans[after + 1 : stop, stream] = 0
+        spans[ends, stream] = np.diff(ends, prepend=after) if self.model.streams[stream].flows else self.strides[stream]
 
 
 def lead_days(model: Description, first: pd.Timestamp | int) -> int:

@@ -23,6 +23,7 @@ from lawpal_stan._forecast.summaries import TOTAL
 from lawpal_stan._forecast.update import SampledDraws
 from lawpal_stan._model import Model
 from lawpal_stan._problem.completeness import is_final
+from lawpal_stan._problem.periods import Periods
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.specification import Specification
 from lawpal_stan._studies.backtest.baselines import FEWEST_COUNTS, baseline_forecasts
@@ -72,7 +73,8 @@ def backtest(
         model: The model to test.
         data: All the counts, as for `Model.fit`; or their vintages, from `Model.read_vintages`. With vintages, each
             origin sees only what had been published by then, and forecasts are scored against the latest vintage.
-        horizon: The number of periods to forecast from each origin; by default, enough to cover two weeks.
+        horizon: The number of periods to forecast from each origin; by default, enough to cover two weeks. As for
+            `Fit.forecast`, the periods of monthly counts are months.
         origins: A list of origins, or the most that should be chosen for you. An origin is the last period that a fit
             sees, given by its date or its number. Chosen origins are a whole number of weeks apart. They leave at least
             three weeks of counts before the first, and a whole horizon after the last. With vintages, an origin is
@@ -106,7 +108,7 @@ def backtest(
     samples = checked_samples(problem, samples)
     earlier_model = in_real_time(model)
     if horizon is None:
-        horizon = math.ceil(_DEFAULT_HORIZON_DAYS / problem.timeline.period_days)
+        horizon = math.ceil(_DEFAULT_HORIZON_DAYS / Periods(problem.timeline).usual_days)
     horizon = arguments.whole(horizon, "horizon", 1, 10**5)
     refit_every = arguments.whole(refit_every, "refit_every", 1, 10**5)
     hold = arguments.choice(covariates, "covariates", ("held", "known")) == "held"
@@ -185,6 +187,7 @@ def _scored(problem: Problem, view: View, forecast: Floats, rng: np.random.Gener
     start = offset(timeline, view.known.timeline) + view.periods  # the first period of the forecast, in the latest data
     final = is_final(timeline) & ~np.isnan(counts)
     samples, horizon = forecast.shape[:2]
+    periods = Periods(timeline)
     for number, stratum in np.ndindex(counts.shape[1:]):
         stream = model.streams[number]
         ahead = np.flatnonzero(final[start : start + horizon, number, stratum])
@@ -196,7 +199,8 @@ def _scored(problem: Problem, view: View, forecast: Floats, rng: np.random.Gener
         labels: dict[str, Any] = {"stream": stream.name}
         if model.strata:
             labels["stratum"] = TOTAL if stream.total else model.strata.names[stratum]
-        labels |= {"origin": view.label, "horizon": ahead + 1, "time": timeline.index[start + ahead]}
+        horizons = periods.numbers_after(start, start + ahead)
+        labels |= {"origin": view.label, "horizon": horizons, "time": periods.labels(start + ahead)}
         observed = counts[start + ahead, number, stratum]
         for forecaster, paths in {MODEL: forecast[:, ahead, number, stratum], **baselines}.items():
             yield pd.DataFrame({"forecaster": forecaster, **labels}).join(score(observed, paths))

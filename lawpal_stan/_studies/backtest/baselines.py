@@ -2,6 +2,7 @@
 
 Each baseline takes one series of evenly spaced counts, which may have gaps but ends with a count. It returns simulated
 paths on (sample, step ahead). Its argument `week` is 7 for daily counts, which have a weekly pattern, and 1 otherwise.
+So for monthly counts, "last week" repeats the last month.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import optimize, special
 from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._problem.completeness import completeness
 from lawpal_stan._problem.observations import Observations
+from lawpal_stan._problem.schedules import Even, Listed, OpenDays
 
 # A series with fewer counts gets no baselines. Three counts give two changes, which is the least that shows a spread.
 FEWEST_COUNTS = 3
@@ -35,28 +37,40 @@ def baseline_forecasts(
     them. Their forecasts are added up again in the same way.
     """
     timeline = known.timeline
-    stride = timeline.strides[stream]  # the number of periods in the stream's usual window
     complete = completeness(timeline)[:, stream, stratum]
     counts = known.counts[:, stream, stratum] / np.where(complete < _LEAST_COMPLETE, np.nan, complete)
     present = np.flatnonzero(~np.isnan(counts))
     if len(present) < FEWEST_COUNTS:
         return {}
 
-    def windows(period: int) -> slice:
-        """Return the usual windows that the count in this period covers."""
-        first = (period - timeline.spans[period, stream]) // stride + 1
-        return slice(max(first, 0), period // stride + 1)
+    schedule = timeline.schedule(stream)
+    if isinstance(schedule, OpenDays | Listed):
+        schedule = Even(timeline.strides[stream])
+    # The usual window that holds each period. A margin at either end keeps the first and the last window whole.
+    margin = 2 * schedule.usual
+    is_due = schedule.is_due(np.arange(-margin, timeline.n_periods + margin))
+    window_of = np.cumsum(is_due) - is_due
+    lengths = np.bincount(window_of)
 
-    series = np.full(windows(present[-1]).stop, np.nan)
+    def shares(period: int) -> tuple[Ints, Floats]:
+        """Return the usual windows that the count in this period covers, and the share of each that it covers."""
+        span = timeline.spans[period, stream] if timeline.model.streams[stream].flows else 1
+        windows, n_periods = np.unique(window_of[margin + period + 1 - span : margin + period + 1], return_counts=True)
+        return windows, n_periods / lengths[windows] if timeline.model.streams[stream].flows else np.ones(1)
+
+    totals, covered = np.zeros((2, window_of[margin + present[-1]] + 1))
     for period in present.tolist():
-        series[windows(period)] = counts[period] / len(series[windows(period)])
-    week = 7 if stride * timeline.period_days == 1 else 1
-    steps = windows(targets[-1]).stop - len(series)
+        windows, share = shares(period)
+        totals[windows] += counts[period] * share / share.sum()
+        covered[windows] += share
+    series = totals / np.where(covered > 0, covered, np.nan)
+    week = 7 if schedule.usual * timeline.period_days == 1 else 1
+    steps = max(window_of[margin + targets[-1]] + 1 - len(series), 1)
     forecasts = {}
     for name, baseline in BASELINES.items():
-        future = baseline(series, week, steps, samples, rng)
+        future = baseline(series[window_of[margin] :], week, steps, samples, rng)
         paths = np.hstack([np.tile(series, (samples, 1)), future])
-        forecasts[name] = np.column_stack([paths[:, windows(period)].sum(axis=1) for period in targets])
+        forecasts[name] = np.column_stack([paths[:, windows] @ share for windows, share in map(shares, targets)])
     return forecasts
 
 

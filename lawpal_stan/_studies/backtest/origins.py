@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._base import arguments
-from lawpal_stan._problem.timeline import Timeline
+from lawpal_stan._problem.periods import Periods
 from lawpal_stan._studies.backtest.baselines import FEWEST_COUNTS
 from lawpal_stan.errors import DataError, LawpalError
 
@@ -16,29 +16,33 @@ from lawpal_stan.errors import DataError, LawpalError
 _SHORTEST_PAST_DAYS = 21
 
 
-def chosen_origins(timeline: Timeline, horizon: int, origins: Any) -> list[int]:
-    """Return the origins in order, each as the number of periods that its fit sees.
+def chosen_origins(periods: Periods, horizon: int, origins: Any) -> list[int]:
+    """Return the origins in order, each as the number of the timeline's rows that its fit sees.
 
     `origins` is the user's argument: a list of dates or of periods' numbers, or the most origins to choose.
     """
     if isinstance(origins, str) or np.iterable(origins):
-        chosen = {_period(timeline, label) + 1 for label in arguments.several(origins)}
+        chosen = {_rows_up_to(periods, label) for label in arguments.several(origins)}
         if not chosen:
             raise LawpalError("origins: list at least one, or give their number.")
         return sorted(chosen)
     number = arguments.whole(origins, "origins", 1, 10**5)
-    earliest = max(math.ceil(_SHORTEST_PAST_DAYS / timeline.period_days), FEWEST_COUNTS * max(timeline.strides))
-    latest = timeline.n_periods - horizon
+    timeline, edges = periods.timeline, periods.edges
+    longest_window = max(timeline.schedule(stream).usual for stream in range(len(timeline.strides)))
+    fewest_periods = round(FEWEST_COUNTS * longest_window / periods.schedule.usual)
+    earliest = max(math.ceil(_SHORTEST_PAST_DAYS / periods.usual_days), fewest_periods)
+    n_periods = len(edges) - 1
+    latest = n_periods - horizon
     if latest < earliest:
         raise DataError(
-            f"There are {timeline.n_periods} periods of data, too few for {earliest} to fit and {horizon} to forecast. "
+            f"There are {n_periods} periods of data, too few for {earliest} to fit and {horizon} to forecast. "
             "Shorten the horizon, or list the origins."
         )
     # Origins are whole weeks apart, so that each horizon always falls on the same day of the week.
-    week = max(7 // timeline.period_days, 1)
+    week = max(7 // periods.usual_days, 1)
     widest_spacing = (latest - earliest) // max(number - 1, 1)
     spacing = max(widest_spacing // week, 1) * week
-    return sorted(range(latest, earliest - 1, -spacing)[:number])
+    return sorted(int(edges[seen]) for seen in range(latest, earliest - 1, -spacing)[:number])
 
 
 def chosen_dates(published: pd.DatetimeIndex, last: pd.Timestamp, origins: Any) -> list[pd.Timestamp]:
@@ -62,13 +66,17 @@ def chosen_dates(published: pd.DatetimeIndex, last: pd.Timestamp, origins: Any) 
     return sorted(usable[np.unique(positions)])
 
 
-def _period(timeline: Timeline, label: Any) -> int:
-    """Return the position of the period that a user named by its date or number. It must not be the last."""
-    label = arguments.plain(label, "origins")
+def _rows_up_to(periods: Periods, label: Any) -> int:
+    """Return the number of rows up to the end of the period that a user named. It must not be the last period.
+
+    A period that has several rows, as a month has, may be named by any of them.
+    """
+    timeline, label = periods.timeline, arguments.plain(label, "origins")
     label = pd.Timestamp(arguments.date(label, "origins")) if timeline.dated else arguments.real(label, "origins")
-    if label not in timeline.index[:-1]:
+    if label not in timeline.index[: periods.edges[-2]]:
+        spacing = f"every {timeline.period_days} day(s)" if periods.are_rows else f"by the {periods.name}"
         raise DataError(
             f"origins: {str(label).removesuffix(' 00:00:00')} is not a period of the data with a later one to score. "
-            f"They run from {timeline.label(0)} to {timeline.label(-1)}, every {timeline.period_days} day(s)."
+            f"They run from {timeline.label(0)} to {timeline.label(-1)}, {spacing}."
         )
-    return int(timeline.index.get_loc(label))
+    return int(periods.edges[periods.edges > timeline.index.get_loc(label)][0])

@@ -13,6 +13,7 @@ from lawpal_stan._data import Vintages, split_source
 from lawpal_stan._model import Model
 from lawpal_stan._problem.alignment import observe
 from lawpal_stan._problem.observations import Observations
+from lawpal_stan._problem.periods import Periods
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.specification import Specification
 from lawpal_stan._studies.backtest.hindsight import as_it_stood, as_published, offset
@@ -47,24 +48,26 @@ def with_vintages_read(model: Model, data: Any) -> Any:
 
 
 def from_latest(problem: Problem, model: Model, horizon: int, origins: Any, hold: bool, seed: int) -> Iterator[View]:
-    timeline = problem.timeline
-    for origin in chosen_origins(timeline, horizon, origins):
-        ahead, rng = min(horizon, timeline.n_periods - origin), generator(seed, f"late reports at {origin}")
+    periods = Periods(problem.timeline)
+    for origin in chosen_origins(periods, horizon, origins):
+        ahead, rng = periods.rows_after(origin, horizon), generator(seed, f"late reports at {origin}")
         known = as_it_stood(problem, model, origin, ahead, hold_covariates=hold, rng=rng)
-        yield View(timeline.index[origin - 1], f"origin {origin}", known, origin)
+        yield View(periods.labels(np.array([origin - 1]))[0], f"origin {origin}", known, origin)
 
 
 def from_vintages(
     vintages: Vintages, problem: Problem, model: Model, horizon: int, origins: Any, hold: bool
 ) -> Iterator[View]:
     description, timeline = Specification.of(model).description, problem.timeline
-    last = vintages.as_of[-1] - pd.Timedelta(days=horizon * timeline.period_days)
+    last = vintages.as_of[-1] - pd.Timedelta(days=horizon * Periods(timeline).usual_days)
     for date in chosen_dates(vintages.as_of, last, origins):
         known = observe(description, vintages.at(date.date())).trimmed()
         periods = known.timeline.n_periods
-        if offset(timeline, known.timeline) + periods >= timeline.n_periods:
+        origin = offset(timeline, known.timeline) + periods
+        if origin >= timeline.n_periods:
             raise DataError(f"origins: every count had been published by {date:%Y-%m-%d}, so none is left to score.")
-        known = as_published(problem.observations, known, horizon, hold_covariates=hold)
+        ahead = Periods(timeline).rows_after(origin, horizon)
+        known = as_published(problem.observations, known, ahead, hold_covariates=hold)
         yield View(date, f"origin {date:%Y-%m-%d}", known, periods)
 
 

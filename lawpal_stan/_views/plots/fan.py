@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEAST_HISTORY = 21  # periods shown by default before a short forecast; three weeks of daily counts show their trend
+_FEWEST_WINDOWS = 3  # shown by default of a stream that has a count only every so many periods
 _MOST_PANELS = 12  # for one quantity; four rows of three fill a page
 
 
@@ -54,20 +55,23 @@ def plot(
     names = [of] if isinstance(of, str) else of
     if names is None:
         names = streams
-    history = max(n_periods, _LEAST_HISTORY) if history is None else arguments.whole(history, "history", 0, 10**6)
-    times = forecast.indexes["filtered_time"].append(forecast.indexes["time"])
-    since = times[max(forecast.sizes["filtered_time"] - history, 0)]
     line = None if threshold is None else arguments.real(threshold, "threshold")
     shown = [(pick(forecast, name, place), place) for name in names for place in _strata_shown(forecast, name, stratum)]
+    if history is None:
+        periods_in_window = [series.window_days // series.period_days for series, _ in shown]
+        history = max(n_periods, _LEAST_HISTORY, *(_FEWEST_WINDOWS * periods for periods in periods_in_window))
+    times = forecast.indexes["filtered_time"].append(forecast.indexes["time"])
+    since = times[max(forecast.sizes["filtered_time"] - arguments.whole(history, "history", 0, 10**6), 0)]
 
     figure, axes = style.grid(len(shown))
     for ax, (series, place) in zip(axes, shown, strict=True):
-        past = series.past.sel(time=slice(since, None))
+        drawn = series if series.window == "report" else series.per_usual_window()
+        past = drawn.past.sel(time=slice(since, None))
         if series.is_stream:
             style.points(ax, past)
         elif past.size:
             ax.plot(past["time"], past.median("sample"), color=style.INK, linewidth=1, label="filtered")
-        _draw_fans(ax, series.paths)
+        _draw_fans(ax, drawn.paths)
         if line is not None:
             ax.axhline(line, color=style.INK, linewidth=0.8, linestyle="--", label="threshold")
         style.finish(ax, style.Panel(series.name, place).title, series.paths, _unit(series))
@@ -108,4 +112,4 @@ def _draw_fans(ax: Axes, paths: xr.DataArray) -> None:
 def _unit(series: Series) -> str:
     if series.is_level:
         return "people" if series.is_whole else ""
-    return {1: "per day", 7: "per week"}.get(series.window_days, f"per {series.window_days} days")
+    return f"per {series.window}"

@@ -1,0 +1,250 @@
+"""When a stream's counts fall due: every so many periods, by calendar months, or on the days that are not closed.
+
+A `Schedule` is how a timeline goes on past its data. It is inferred from the windows of the stream's recent counts,
+which every form of the data keeps, saved fits included. Periods are positions on the timeline, counted from 0, and a
+schedule reaches without end to either side of it.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lawpal_stan._base.arrays import Ints
+
+Marks = NDArray[np.bool_]
+
+WEEK = 7
+_DAYS_IN_A_MONTH, _SHORTEST_MONTH = 365.25 / 12, 28
+_SATURDAY = 5  # as `date.weekday` numbers it
+
+# These are judgements. A longer look back is less upset by holidays, and slower to see that an agency has changed.
+_RECENT_WINDOWS, _RECENT_DAYS = 12, 21  # A schedule must explain most of the windows in the longer of these stretches.
+_RUN = 3  # So many in a row make a pattern. Two do not: Christmas and New Year close the same weekday twice.
+
+
+class Schedule(ABC):
+    """The periods in which a stream's windows end."""
+
+    @abstractmethod
+    def is_due(self, periods: Ints) -> Marks:
+        """Return whether a window ends with each of these periods."""
+
+    @property
+    @abstractmethod
+    def usual(self) -> int:
+        """The number of periods in a usual window."""
+
+    def name(self, period_days: int) -> str:
+        """Return what one window is called, such as "week". It is "report" where they differ in length by design."""
+        return "report"
+
+    def ends(self, after: int, stop: int) -> Ints:
+        """Return the periods in which a window ends, between `after` and `stop`, and without either."""
+        periods = np.arange(after + 1, stop)
+        return periods[self.is_due(periods)]
+
+
+@dataclass(frozen=True)
+class Even(Schedule):
+    """Windows of one length, such as days or weeks."""
+
+    length: int
+    one_end: int = -1  # any period in which a window ends
+
+    def is_due(self, periods: Ints) -> Marks:
+        return (periods - self.one_end) % self.length == 0
+
+    @property
+    def usual(self) -> int:
+        return self.length
+
+    def name(self, period_days: int) -> str:
+        days = self.length * period_days
+        return {1: "day", WEEK: "week"}.get(days, f"{days} days")
+
+
+@dataclass(frozen=True)
+class Months(Schedule):
+    """Calendar months, quarters or years, on a timeline of days."""
+
+    months: int
+    first_date: np.datetime64  # of the timeline
+    one_start: np.datetime64  # the first day of any of these months
+    due_at_start: bool = False  # as a census may be; a sum is due on the last day
+
+    def is_due(self, periods: Ints) -> Marks:
+        month, day = _month_and_day(self.first_date + periods + (0 if self.due_at_start else 1))
+        known_month, known_day = _month_and_day(self.one_start)
+        return (day == known_day) & ((month - known_month) % self.months == 0)
+
+    @property
+    def usual(self) -> int:
+        return round(self.months * _DAYS_IN_A_MONTH)
+
+    def name(self, period_days: int) -> str:
+        return {1: "month", 3: "quarter", 12: "year"}.get(self.months, f"{self.months} months")
+
+
+@dataclass(frozen=True)
+class OpenDays(Schedule):
+    """A count on every day but the closed ones, whose events come with the next count."""
+
+    closed_weekly: tuple[int, ...]  # those among the timeline's first seven days that are closed in every week
+    closed_once: tuple[int, ...] = ()
+
+    def is_due(self, periods: Ints) -> Marks:
+        return ~np.isin(periods % WEEK, self.closed_weekly) & ~np.isin(periods, self.closed_once)
+
+    @property
+    def usual(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True)
+class Listed(Schedule):
+    """Windows that follow no rule. Only those that are listed are known, so it cannot go on past the last."""
+
+    listed: tuple[int, ...]
+
+    def is_due(self, periods: Ints) -> Marks:
+        return np.isin(periods, self.listed)
+
+    @property
+    def usual(self) -> int:
+        return int(np.median(np.diff(self.listed[-_RECENT_WINDOWS:]))) if len(self.listed) > 1 else 1
+
+    def name(self, period_days: int) -> str:
+        is_even = (np.diff(self.listed) == self.usual).all()
+        return Even(self.usual).name(period_days) if is_even else super().name(period_days)
+
+
+@dataclass(frozen=True)
+class Closures:
+    """The days on which the user said that there is no report."""
+
+    weekdays: tuple[int, ...] = ()  # Monday is 0
+    dates: tuple[int, ...] = ()  # in days since 1970
+
+    def __bool__(self) -> bool:
+        return bool(self.weekdays or self.dates)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """The windows of one stream's counts, in order, from which its schedule is inferred."""
+
+    ends: Ints
+    lengths: Ints
+    grid: Even  # the stream's own rows, which are its windows unless some counts cover several
+    period_days: int
+    first_date: np.datetime64 | None  # of the timeline, if it has dates
+
+    def schedule_of_sums(self, closures: Closures) -> Schedule:
+        """Infer the schedule of counts that add up the events in their windows."""
+        if (self.lengths == self.grid.length).all() and not closures:
+            return self.grid
+        if pattern := self._months() or self._whole_weeks():
+            return pattern
+        if self._has_daily_dates and closures:
+            return self._open_days(closures)
+        candidates = [self.grid, self._commonest_length()]
+        if self.grid.length * self.period_days == 1:
+            candidates.insert(1, self._open_days(Closures()))
+        best = max(candidates, key=self._share_explained)  # of equals the first, which is the simplest
+        return best if self._share_explained(best) > 1 / 2 else Listed(tuple(self.ends.tolist()))
+
+    def schedule_of_levels(self) -> Schedule:
+        """Infer the schedule of values that belong to one day. Unless they are monthly, every row has one."""
+        if not self._has_daily_dates or len(self.ends) < _RUN:
+            return self.grid
+        assert self.first_date is not None
+        dates = self.first_date + self.ends[-_RECENT_WINDOWS:]
+        for starts, due_at_start in ((dates, True), (dates + 1, False)):
+            month, day = _month_and_day(starts)
+            if (day == day[0]).all() and day[0] < _SHORTEST_MONTH:
+                return Months(int(np.gcd.reduce(np.diff(month))), self.first_date, starts[-1], due_at_start)
+        return self.grid
+
+    @property
+    def _has_daily_dates(self) -> bool:
+        return self.first_date is not None and self.grid.length * self.period_days == 1
+
+    def _months(self) -> Months | None:
+        """Return calendar months, if most of the last few windows are whole ones. One may be cut short."""
+        if self.first_date is None or self.period_days > 1:
+            return None
+        ends, lengths = self.ends[-_RUN:], self.lengths[-_RUN:]
+        edges = self.first_date + ends + 1
+        (first_month, first_day), (next_month, next_day) = _month_and_day(edges - lengths), _month_and_day(edges)
+        is_whole = (first_day == next_day) & (first_day < _SHORTEST_MONTH)
+        by_chance = (lengths == lengths[0]).all() and not is_whole.all()  # as with windows of 13 weeks
+        if is_whole.mean() <= 1 / 2 or by_chance or np.ptp(first_day[is_whole]):
+            return None
+        months = int(np.gcd.reduce((next_month - first_month)[is_whole]))
+        return Months(months, self.first_date, edges[is_whole][-1])
+
+    def _whole_weeks(self) -> Even | None:
+        """Return the length of the last few windows, if it is the same whole number of weeks, whatever came before."""
+        length = int(self.lengths[-1])
+        is_run = len(self.lengths) >= _RUN and (self.lengths[-_RUN:] == length).all()
+        return Even(length, int(self.ends[-1])) if is_run and length * self.period_days % WEEK == 0 else None
+
+    def _commonest_length(self) -> Even:
+        ends, lengths = self._recent()
+        length = int(np.bincount(lengths).argmax())
+        return Even(length, int(np.bincount(ends[lengths == length] % length).argmax()))
+
+    def _open_days(self, closures: Closures) -> Schedule:
+        """Return the days of the week that have reports, with any closed dates that the user gave."""
+        reports = self.ends
+        short = self.lengths <= WEEK  # A longer window is an outage, and says nothing of the days of the week.
+        pairs = zip(self.ends[short], self.lengths[short], strict=True)
+        skipped = np.array([day for end, length in pairs for day in range(end - length + 1, end)], dtype=np.int64)
+        days = np.union1d(reports, skipped)
+        first_day = 0 if self.first_date is None else int(self.first_date.astype(np.int64))
+
+        closed = []
+        for position in range(WEEK):
+            weekday = None if self.first_date is None else (first_day + position + 3) % WEEK  # 1970 began on Thursday.
+            was_skipped = np.isin(days[days % WEEK == position], skipped)
+            if _is_closed(was_skipped, weekday, closures):
+                closed.append(position)
+        holidays = tuple(date - first_day for date in closures.dates if date - first_day not in reports)
+        open_days = [position for position in range(WEEK) if position not in closed]
+        if len(open_days) == 1:
+            return Even(WEEK, open_days[0])
+        has_later_holiday = max(holidays, default=-1) > self.ends[-1]
+        return OpenDays(tuple(closed), holidays) if open_days and (closed or has_later_holiday) else self.grid
+
+    def _recent(self) -> tuple[Ints, Ints]:
+        n_lately = np.count_nonzero((self.ends[-1] - self.ends) * self.period_days < _RECENT_DAYS)
+        n_recent = max(n_lately, _RECENT_WINDOWS)
+        return self.ends[-n_recent:], self.lengths[-n_recent:]
+
+    def _share_explained(self, schedule: Schedule) -> float:
+        """Return the share of the recent windows that are exactly windows of the schedule."""
+        ends, lengths = self._recent()
+        due = schedule.ends(int(ends[0] - lengths[0]) - 1, int(ends[-1]) + 1).tolist()
+        expected = set(pairwise(due))
+        return float(np.mean([window in expected for window in zip(ends - lengths, ends, strict=True)]))
+
+
+def _is_closed(was_skipped: Marks, weekday: int | None, closures: Closures) -> bool:
+    """Whether a day of the week is closed, given whether it had no report of its own in each week that shows it."""
+    if weekday in closures.weekdays:  # The user's word holds, unless reports on that day have plainly resumed.
+        return len(was_skipped) < _RUN or bool(was_skipped[-_RUN:].any())
+    if len(was_skipped) < 2:  # One gap is no pattern, unless it is the only weekend that the data have.
+        return bool(was_skipped.any()) and weekday is not None and weekday >= _SATURDAY
+    has_one_exception = len(was_skipped) > _RUN and np.count_nonzero(~was_skipped[-2 * _RUN :]) == 1
+    return bool(was_skipped[-_RUN:].all()) or has_one_exception
+
+
+def _month_and_day(dates: NDArray[np.datetime64] | np.datetime64) -> tuple[Ints, Ints]:
+    """Return the months since 1970, and the days since the first of the month."""
+    months = np.asarray(dates).astype("datetime64[M]")
+    return months.astype(np.int64), (dates - months).astype(np.int64)
