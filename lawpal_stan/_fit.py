@@ -303,17 +303,26 @@ class Fit(Generic[ModelT]):
         return bool(self.idata.attrs.get("refit_due"))
 
     def forecast(
-        self, periods: int, *, samples: int | None = None, seed: int | None = None, covariates: Any = None
+        self,
+        periods: int | None = None,
+        *,
+        samples: int | None = None,
+        seed: int | None = None,
+        covariates: Any = None,
+        window_ends: Any = None,
     ) -> xr.Dataset:
         """Forecast by simulating the model onward from the last count. `lp.forecasts` summarises and plots the result.
 
         Args:
-            periods: The number of periods to forecast. They are as long as those of the data.
+            periods: The number of periods to forecast. They are those of the data: days, weeks, months, quarters or
+                years. With closed weekends they are days, of which the closed ones have no count.
             samples: The number of simulated paths. By default it is 2,000, or fewer for a very large model.
             seed: By default the fit's seed is used, so that a saved fit always gives the same forecast.
             covariates: The future values of the covariates. Give a dict that has, for each, one number or a number for
                 every period; or a Series or DataFrame with dates. These take the place of any values that the data
                 have after the last count.
+            window_ends: The last day of each coming window, or its period's number if the data have no dates. Counts
+                whose windows follow no pattern need it. With it, `periods` can be left out.
 
         Returns:
             A Dataset on the dimensions (sample, time), with each stream, the hidden `compartments`, `flows` and
@@ -326,7 +335,9 @@ class Fit(Generic[ModelT]):
         """
         from lawpal_stan._forecast.forecast import forecast
 
-        return forecast(self._posterior, periods, samples=samples, seed=seed, covariates=covariates)
+        return forecast(
+            self._posterior, periods, samples=samples, seed=seed, covariates=covariates, window_ends=window_ends
+        )
 
     def scenario(
         self,
@@ -338,6 +349,7 @@ class Fit(Generic[ModelT]):
         samples: int | None = None,
         seed: int | None = None,
         covariates: Any = None,
+        window_ends: Any = None,
     ) -> xr.Dataset:
         """Simulate what a change to the model would do, as pairs of paths with and without the change.
 
@@ -354,6 +366,7 @@ class Fit(Generic[ModelT]):
             samples: The number of pairs; 1,000 by default.
             seed: The same seed gives the same result. By default, the fit's seed is used.
             covariates: The future values of the covariates, as for `forecast`.
+            window_ends: The last day of each coming window, as for `forecast`.
 
         Returns:
             A Dataset like that of `forecast`, with a further dimension `arm` for the two paths of a pair. Pass it to
@@ -374,6 +387,7 @@ class Fit(Generic[ModelT]):
             samples=samples,
             seed=seed,
             covariates=covariates,
+            window_ends=window_ends,
         )
 
     @older_keyword("draws", means="samples")

@@ -16,6 +16,8 @@ from lawpal_stan.output import save_figure, say, write_csv
 if TYPE_CHECKING:
     import xarray as xr
 
+_DEFAULT_PERIODS = 14
+
 
 def _option(metavar: str, meaning: str) -> Any:
     return typer.Option(metavar=metavar, help=meaning)
@@ -23,7 +25,12 @@ def _option(metavar: str, meaning: str) -> Any:
 
 def forecast(
     fit: Annotated[Path, typer.Argument(metavar="FIT", help="The fit.nc that lawpal fit wrote.")],
-    periods: Annotated[int, _option("N", "How many periods to forecast after the last count.")] = 14,
+    periods: Annotated[
+        int | None, _option("N", "How many periods to forecast: days, weeks or months, as in the data.  [default: 14]")
+    ] = None,
+    window_end: Annotated[
+        list[str] | None, _option("DATE", "The last day of a coming window, for counts with no pattern. Repeatable.")
+    ] = None,
     of: Annotated[
         str | None, _option("NAME", "The stream, compartment or flow to use for the peak, --threshold and --plot.")
     ] = None,
@@ -88,11 +95,14 @@ def forecast(
         "samples": samples,
         "seed": seed,
         "covariates": covariate_table(covariates, covariates_option),
+        "window_ends": [_date_or_period(text) for text in window_end] if window_end else None,
     }
+    if periods is None and not window_end:
+        periods = _DEFAULT_PERIODS
     fitted = lp.load(fit)
     if change:
         paths = fitted.scenario(
-            changes, start=_date_or_period(start), end=_date_or_period(end), periods=periods, **options
+            changes, start=_date_or_period(start), end=_date_or_period(end), periods=periods or 0, **options
         )
         arms = {f"{arm.capitalize()}: ": paths.sel(arm=arm) for arm in paths.indexes["arm"]}
     else:

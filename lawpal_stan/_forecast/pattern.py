@@ -35,7 +35,7 @@ def _widen(spans: Ints, counts: Floats, expected: Ints, first_new: int, has_clos
 
     As when a file is read with `closed_on`, a zero on a closed day is no count.
     """
-    is_counted = ~np.isnan(counts).all(axis=1)
+    is_counted = np.asarray(~np.isnan(counts).all(axis=1))
     is_report = np.nansum(counts, axis=1) > 0 if has_closed_days else is_counted
     for end in np.flatnonzero(is_counted & (spans < expected)).tolist():
         start = end + 1 - expected[end]

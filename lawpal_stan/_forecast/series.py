@@ -11,8 +11,8 @@ import xarray as xr
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Ints
-from lawpal_stan._problem.schedules import Even
-from lawpal_stan.errors import LawpalError, suggest
+from lawpal_stan._problem.schedules import REPORT, Even
+from lawpal_stan.errors import LawpalError, option, suggest
 
 _MONTHS_DIFFER = 0.07  # the most, as a share, by which a month is shorter or longer than 30 days
 
@@ -33,17 +33,13 @@ class Series:
     is_stream: bool
     is_level: bool  # whether it is a value at one time, like prevalence, and not a number of events in a window
     is_whole: bool  # whether it counts people or events, unlike a signal or the amount in a reservoir
-    window: str  # what a window is called, such as "week" or "month"; "report" if they differ in length by design
+    window: str  # what a window is called, such as "week" or "month"; `REPORT` if they differ in length by design
     days: Ints  # the days that each value of `paths` covers
     past_days: Ints
 
     @property
-    def is_even(self) -> bool:
-        """Whether every window of the forecast has the usual number of days, which calendar months never count as."""
-        return not self._is_in_months and bool((self.days == self.window_days).all())
-
-    @property
-    def _is_in_months(self) -> bool:
+    def is_in_months(self) -> bool:
+        """Whether the windows follow the calendar, and so differ a little in length."""
         return self.window.endswith(("month", "months", "quarter", "year"))
 
     def per_usual_window(self) -> "Series":
@@ -54,7 +50,7 @@ class Series:
 
     def _scaled(self, counts: xr.DataArray, days: Ints) -> xr.DataArray:
         windows = days / self.window_days
-        if self._is_in_months:  # February is a whole month too.
+        if self.is_in_months:  # February is a whole month too.
             whole = np.maximum(np.rint(windows), 1)
             windows = np.where(np.abs(windows / whole - 1) < _MONTHS_DIFFER, whole, windows)
         return counts if (windows == 1).all() else counts / windows
@@ -123,6 +119,27 @@ def check_stratum(forecast: xr.Dataset, name: str, stratum: str | None) -> None:
         raise LawpalError(f"stratum: {fault}{suggest(stratum or '', filter(None, choices))}")
 
 
+def with_even_windows(forecast: xr.Dataset, stream: str) -> xr.Dataset:
+    """Return the forecast for a hub, whose horizons are all of one length. A stream of other windows is refused.
+
+    Windows that the user listed may start with part of a week, which is left out.
+    """
+    series = pick(forecast, stream, strata(forecast, stream)[0])
+    days = forecast[f"{stream}_days"]
+    is_usual = series.days == series.window_days
+    if is_usual.all() and not series.is_in_months:
+        return forecast
+    if series.window == REPORT and series.days[0] < series.window_days and is_usual[1:].all():
+        return forecast.assign_coords({days.name: days.where(days == series.window_days, 0)})
+    lengths = " or ".join(map(str, np.unique(series.days)))
+    fault = f"is counted by the {series.window}" if series.is_in_months else f"has counts of {lengths} days"
+    raise LawpalError(
+        f'A hub takes days or weeks, all of one length, but "{stream}" {fault}. Leave out the hub for a plain table of '
+        f"quantiles, or forecast the hub's own weeks by giving their last days as "
+        f"{option('window_ends', flag='--window-end')}."
+    )
+
+
 def _in_stratum(values: xr.DataArray, stratum: str | None) -> xr.DataArray:
     """Select one stratum, or add them all up for None. Time becomes the last dimension."""
     if "stratum" in values.dims:
@@ -141,7 +158,7 @@ def _stream(forecast: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray
     if not has_counts(forecast, name):
         window = days.attrs.get("window", "")
         how_often = f"every {days.attrs['usual_days']} days" if window in ("", "week") else f"every {window}"
-        how_often = "only on some days" if window == "report" else how_often
+        how_often = "only on some days" if window == REPORT else how_often
         raise LawpalError(
             f'"{name}" is counted {how_often}, and no count falls due within the forecast. Forecast more periods.'
         )

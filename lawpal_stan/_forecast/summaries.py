@@ -21,7 +21,7 @@ from lawpal_stan._forecast.series import (
     strata,
     streams,
 )
-from lawpal_stan._problem.schedules import Even
+from lawpal_stan._problem.schedules import REPORT, Even
 from lawpal_stan.errors import LawpalError
 
 #: The label of the sum over strata.
@@ -176,7 +176,7 @@ def peak(forecast: xr.Dataset, of: str | None = None, *, stratum: str | None = N
         past=float(np.mean(peak_index < n_past)),
         edge=float(np.mean(peak_index >= len(times) - n_edge)),
         is_whole=series.is_whole,
-        per=Even(series.window_days).name(1) if series.window == "report" else "",
+        per=Even(series.window_days).name(1) if series.window == REPORT else "",
     )
 
 

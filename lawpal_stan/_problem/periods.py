@@ -86,7 +86,9 @@ class Periods:
         if isinstance(self.schedule, Listed):
             reach = self.timeline.n_periods
         elif reach > 10 * MAX_STEPS:
-            raise DataError(f"periods: {periods:,} of a {self.name} each are too many. The limit is {MAX_STEPS:,} steps.")
+            raise DataError(
+                f"periods: {periods:,} of a {self.name} each are too many. The limit is {MAX_STEPS:,} steps."
+            )
         return self.schedule.ends(edge - 1, edge + reach)[:periods] + 1
 
     def numbers_after(self, edge: int, rows: Ints) -> Ints:
@@ -160,7 +162,9 @@ def _checked_ends(timeline: Timeline, window_ends: Any, periods: int | None) -> 
 def _row_that_ends(timeline: Timeline, when: Any, place: str) -> int:
     if not timeline.dated:
         if not isinstance(when, numbers.Real):
-            raise DataError(f"{place}: the counts have no dates, so give periods' numbers, not {arguments.shown(when)}.")
+            raise DataError(
+                f"{place}: the counts have no dates, so give periods' numbers, not {arguments.shown(when)}."
+            )
         return arguments.whole(when, place, -(10**6), 10**6) - int(timeline.first)
     date = arguments.date(arguments.plain(when, place), place)
     row, days_into_row = divmod(timeline.day_of(date), timeline.period_days)

@@ -7,9 +7,11 @@ schedule reaches without end to either side of it.
 
 from __future__ import annotations
 
+import statistics
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +21,7 @@ from lawpal_stan._base.arrays import Ints
 Marks = NDArray[np.bool_]
 
 WEEK = 7
+REPORT = "report"  # what a window is called where they differ in length by design
 _DAYS_IN_A_MONTH, _SHORTEST_MONTH = 365.25 / 12, 28
 _SATURDAY = 5  # as `date.weekday` numbers it
 
@@ -40,8 +43,8 @@ class Schedule(ABC):
         """The number of periods in a usual window."""
 
     def name(self, period_days: int) -> str:
-        """Return what one window is called, such as "week". It is "report" where they differ in length by design."""
-        return "report"
+        """Return what one window is called, such as "week"."""
+        return REPORT
 
     def ends(self, after: int, stop: int) -> Ints:
         """Return the periods in which a window ends, between `after` and `stop`, and without either."""
@@ -116,7 +119,7 @@ class Listed(Schedule):
 
     @property
     def usual(self) -> int:
-        return int(np.median(np.diff(self.listed[-_RECENT_WINDOWS:]))) if len(self.listed) > 1 else 1
+        return int(statistics.median_high(np.diff(self.listed[-_RECENT_WINDOWS:]).tolist() or [1]))
 
     def name(self, period_days: int) -> str:
         is_even = (np.diff(self.listed) == self.usual).all()
@@ -152,7 +155,7 @@ class Windows:
             return pattern
         if self._has_daily_dates and closures:
             return self._open_days(closures)
-        candidates = [self.grid, self._commonest_length()]
+        candidates: list[Schedule] = [self.grid, self._commonest_length()]
         if self.grid.length * self.period_days == 1:
             candidates.insert(1, self._open_days(Closures()))
         best = max(candidates, key=self._share_explained)  # of equals the first, which is the simplest
@@ -246,5 +249,6 @@ def _is_closed(was_skipped: Marks, weekday: int | None, closures: Closures) -> b
 
 def _month_and_day(dates: NDArray[np.datetime64] | np.datetime64) -> tuple[Ints, Ints]:
     """Return the months since 1970, and the days since the first of the month."""
-    months = np.asarray(dates).astype("datetime64[M]")
-    return months.astype(np.int64), (dates - months).astype(np.int64)
+    days: Any = np.asarray(dates)
+    months = days.astype("datetime64[M]")
+    return months.astype(np.int64), (days - months).astype(np.int64)

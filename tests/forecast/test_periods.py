@@ -16,7 +16,7 @@ from tests.fits import fit_about
 
 DAILY = 200
 PARAMS = {"rate": DAILY}
-ARRIVALS = {"flow": "-> I", "distribution": "negative_binomial", "size": 10_000}
+ARRIVALS = {"flow": "-> I", "reporting": 1, "distribution": "negative_binomial", "size": 10_000}
 
 
 def steady(rate="rate", streams=("cases",), **keys):
@@ -156,6 +156,7 @@ def test_holidays_on_one_weekday_do_not_close_it():
     assert_covers(fitted(counts).forecast(4, samples=100), {"2024-01-08": 3, "2024-01-09": 1})
 
 
+@pytest.mark.filterwarnings("ignore:The fit has not converged")
 def test_the_pattern_survives_every_route(tmp_path):
     calendar().rename(columns={"start": "date"}).drop(columns="end").to_csv(path := tmp_path / "a.csv", index=False)
     simulated = MODEL.simulate(PARAMS, 13, seed=1, period_days="month", start="2020-01-01").isel(replicate=0)
@@ -211,7 +212,8 @@ def test_windows_with_no_pattern_need_their_ends():
             fit.forecast(window_ends=bad)
 
 
-@pytest.mark.parametrize(("data", "fault"), [(monthly, "by the month"), (closed, "of 1, 3 days")])
+@pytest.mark.filterwarnings("ignore:FluSight")
+@pytest.mark.parametrize(("data", "fault"), [(monthly, "by the month"), (closed, "of 1 or 3 days")])
 def test_a_hub_refuses_uneven_windows_and_takes_its_own_weeks(data, fault):
     fit = fitted(data())
     with pytest.raises(lp.LawpalError, match=f"{fault}.*window_ends"):
@@ -250,3 +252,33 @@ def test_an_update_with_the_last_counts_has_the_windows_of_the_whole_series(old,
     updated, fresh = fitted(old()).update(new(), progress=False), fitted(whole())
     assert windows(updated) == windows(fresh)
     assert updated.idata["observed_data"]["cases"].equals(fresh.idata["observed_data"]["cases"])
+
+
+def backtested(data, horizon, origins):
+    with warnings.catch_warnings(action="ignore"):
+        return lp.backtest(MODEL, data, horizon, origins, 1, method="laplace", samples=200, workers=1, progress=False)
+
+
+@pytest.mark.study
+def test_a_backtest_of_months_has_origins_horizons_and_baselines_in_months():
+    test = backtested(monthly(), 2, ["2020-10-01", "2020-11-30"])
+    scores = test.scores.set_index("forecaster")
+    places = scores.loc["model", ["origin", "horizon", "time"]].astype(str).agg(" ".join, axis=1)
+    assert places.tolist() == [
+        *["2020-10-01 1 2020-11-01", "2020-10-01 2 2020-12-01"],
+        *["2020-11-01 1 2020-12-01", "2020-11-01 2 2021-01-01"],
+    ]
+    np.testing.assert_allclose(scores["median"], scores["observed"], rtol=0.08)
+    assert backtested(monthly(), None, 2).fits.index.astype(str).tolist() == ["2020-03-01", "2020-12-01"]
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("data", "horizon", "horizons", "days"),
+    [(closed, 5, [1, 2, 3, 4, 5], [3, 1, 1, 1, 1]), (lambda: read(of_lengths(UNEVEN)), 2, [1, 2], [3, 9])],
+)
+def test_a_backtest_scores_the_windows_that_the_data_have(data, horizon, horizons, days):
+    scores = backtested(data(), horizon, 1).scores
+    for _, rows in scores.groupby("forecaster"):
+        assert rows["horizon"].tolist() == horizons
+        np.testing.assert_allclose(rows["median"], DAILY * np.array(days), rtol=0.06)

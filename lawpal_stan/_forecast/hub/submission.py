@@ -18,8 +18,8 @@ from lawpal_stan._forecast.hub.hub_plan import hub_plan, only_target
 from lawpal_stan._forecast.hub.rules import HORIZON, ModelTask, Rules, Tasks, label
 from lawpal_stan._forecast.hub.table import build_table
 from lawpal_stan._forecast.hub.weeks import last_observed_day
-from lawpal_stan._forecast.series import one_arm, streams
-from lawpal_stan._forecast.summaries import checked_levels
+from lawpal_stan._forecast.series import one_arm, streams, with_even_windows
+from lawpal_stan._forecast.summaries import checked_levels, counted_streams
 from lawpal_stan.errors import DataError, LawpalError, LawpalWarning, option, suggest
 
 
@@ -67,6 +67,8 @@ def hub_table(
     if not isinstance(one_arm(forecast).indexes["time"], pd.DatetimeIndex):
         raise LawpalError("A hub's table needs dates, and these counts have none. Use lp.forecasts.quantiles.")
     targets = _checked_targets(targets, streams(forecast))
+    for stream in targets or counted_streams(forecast):
+        forecast = with_even_windows(forecast, stream)
     reference = None
     if reference_date is not None:
         reference = pd.Timestamp(arguments.date(arguments.plain(reference_date, "reference_date"), "reference_date"))

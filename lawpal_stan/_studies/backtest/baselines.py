@@ -49,7 +49,7 @@ def baseline_forecasts(
     # The usual window that holds each period. A margin at either end keeps the first and the last window whole.
     margin = 2 * schedule.usual
     is_due = schedule.is_due(np.arange(-margin, timeline.n_periods + margin))
-    window_of = np.cumsum(is_due) - is_due
+    window_of: Ints = np.cumsum(is_due) - is_due
     lengths = np.bincount(window_of)
 
     def shares(period: int) -> tuple[Ints, Floats]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lawpal_stan._base import arguments
 from lawpal_stan._problem.periods import Periods
+from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan._studies.backtest.baselines import FEWEST_COUNTS
 from lawpal_stan.errors import DataError, LawpalError
 
@@ -16,18 +17,19 @@ from lawpal_stan.errors import DataError, LawpalError
 _SHORTEST_PAST_DAYS = 21
 
 
-def chosen_origins(periods: Periods, horizon: int, origins: Any) -> list[int]:
+def chosen_origins(timeline: Timeline, horizon: int, origins: Any) -> list[int]:
     """Return the origins in order, each as the number of the timeline's rows that its fit sees.
 
     `origins` is the user's argument: a list of dates or of periods' numbers, or the most origins to choose.
     """
+    periods = Periods(timeline)
     if isinstance(origins, str) or np.iterable(origins):
         chosen = {_rows_up_to(periods, label) for label in arguments.several(origins)}
         if not chosen:
             raise LawpalError("origins: list at least one, or give their number.")
         return sorted(chosen)
     number = arguments.whole(origins, "origins", 1, 10**5)
-    timeline, edges = periods.timeline, periods.edges
+    edges = periods.edges
     longest_window = max(timeline.schedule(stream).usual for stream in range(len(timeline.strides)))
     fewest_periods = round(FEWEST_COUNTS * longest_window / periods.schedule.usual)
     earliest = max(math.ceil(_SHORTEST_PAST_DAYS / periods.usual_days), fewest_periods)

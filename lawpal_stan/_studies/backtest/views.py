@@ -49,7 +49,7 @@ def with_vintages_read(model: Model, data: Any) -> Any:
 
 def from_latest(problem: Problem, model: Model, horizon: int, origins: Any, hold: bool, seed: int) -> Iterator[View]:
     periods = Periods(problem.timeline)
-    for origin in chosen_origins(periods, horizon, origins):
+    for origin in chosen_origins(problem.timeline, horizon, origins):
         ahead, rng = periods.rows_after(origin, horizon), generator(seed, f"late reports at {origin}")
         known = as_it_stood(problem, model, origin, ahead, hold_covariates=hold, rng=rng)
         yield View(periods.labels(np.array([origin - 1]))[0], f"origin {origin}", known, origin)

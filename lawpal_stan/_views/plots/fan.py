@@ -15,6 +15,7 @@ import xarray as xr
 from lawpal_stan._base import arguments
 from lawpal_stan._forecast.series import Series, pick, strata
 from lawpal_stan._forecast.summaries import counted_streams, path_quantiles
+from lawpal_stan._problem.schedules import REPORT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +66,7 @@ def plot(
 
     figure, axes = style.grid(len(shown))
     for ax, (series, place) in zip(axes, shown, strict=True):
-        drawn = series if series.window == "report" else series.per_usual_window()
+        drawn = series if series.window == REPORT else series.per_usual_window()
         past = drawn.past.sel(time=slice(since, None))
         if series.is_stream:
             style.points(ax, past)
