@@ -1,18 +1,23 @@
 """The delay from an event to its report, as a probability for each whole number of days.
 
-A continuous distribution is rounded to the nearest day: day d takes its mass from d − ½ to d + ½. The probabilities are
-expressions, so that the distribution's parameters can be estimated.
+A continuous distribution that is given by Stan's arguments is rounded to the nearest day: day d takes its mass from
+d − ½ to d + ½. One that is given by its mean and sd is censored at both ends, as `censoring.py` describes. The
+probabilities are expressions, so that the distribution's parameters can be estimated.
 """
 
+from __future__ import annotations
+
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from lawpal_stan._description import priors
+from lawpal_stan._description.censoring import MOST_LOG_HAZARD, censored_chances
 from lawpal_stan._description.expressions import ONE, ZERO, Expr, add_all, call
+from lawpal_stan._description.mean_and_sd import BY_MEAN
 
 # Added to each day's weight, so that no delay is impossible and the weights never add up to zero.
 _LEAST_WEIGHT = 1e-12
@@ -20,8 +25,6 @@ _LEAST_WEIGHT = 1e-12
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # The terms of the series for a gamma's first half day. They fall like (rate / 2)ⁿ / n!, or faster.
 _SERIES_TERMS = 16
-# A cap on the log of a Weibull's cumulative hazard. exp(−e⁷) is zero in double precision, so it only stops an overflow.
-_MOST_LOG_HAZARD = 7
 
 
 def _daily_masses(cdf: Callable[[float], Expr], longest: int) -> list[Expr]:
@@ -39,7 +42,7 @@ def _lognormal(longest: int, location: Expr, scale: Expr) -> list[Expr]:
 
 def _weibull(longest: int, shape: Expr, scale: Expr) -> list[Expr]:
     def cdf(x: float) -> Expr:
-        log_hazard = call("min", shape * call("log", x / scale), _MOST_LOG_HAZARD)
+        log_hazard = call("min", shape * call("log", x / scale), MOST_LOG_HAZARD)
         return call("leave", call("exp", log_hazard))
 
     return _daily_masses(cdf, longest)
@@ -83,29 +86,65 @@ ESTIMABLE: dict[str, Callable[..., list[Expr]]] = {
 
 @dataclass(frozen=True)
 class Delay:
-    """The distribution of the days from an event to its report, which are at most `longest`."""
+    """The distribution of the days from one event to another, such as its report, which are at most `longest`.
+
+    It is a distribution with some `arguments`, a list of weights, or the sum of some `parts`.
+    """
 
     distribution: str | None  # a key of `ESTIMABLE`, or None if the arguments are weights for 0, 1, 2, … days
     arguments: tuple[Expr, ...]
     longest: int
+    by_mean: bool = False  # whether the distribution's arguments are its mean and sd, and not Stan's
+    parts: tuple[Delay, ...] = ()
 
     @property
     def is_known(self) -> bool:
         """Whether the delay is given in numbers, and depends on no parameter."""
-        return not any(argument.symbols for argument in self.arguments)
+        return not any(argument.symbols for argument in self.arguments) and all(part.is_known for part in self.parts)
 
-    @property
-    def roles(self) -> Sequence[str]:
-        """What an error message calls each of the arguments."""
-        if self.distribution is None:
-            return ["delay's weight"] * len(self.arguments)
-        return [f"delay's {name}" for name in priors.FAMILIES[self.distribution].arguments]
+    def estimated(self) -> Iterator[tuple[str, Expr]]:
+        """Yield what an error message calls each argument, and its expression, unless they are known weights."""
+        for part in self.parts:
+            yield from part.estimated()
+        if self.distribution:
+            names = ("mean", "sd") if self.by_mean else priors.FAMILIES[self.distribution].arguments
+            yield from ((f"delay's {name}", tree) for name, tree in zip(names, self.arguments, strict=False))
+        elif not self.is_known:
+            yield from (("delay's weight", tree) for tree in self.arguments)
+
+    def rewritten(self, rule: Callable[[Expr], Expr]) -> Delay:
+        """Return a copy with `rule` applied to each expression that `estimated` yields."""
+        if self.is_known:
+            return self
+        parts = tuple(part.rewritten(rule) for part in self.parts)
+        return replace(self, arguments=tuple(map(rule, self.arguments)), parts=parts)
 
     @cached_property
     def shares(self) -> tuple[Expr, ...]:
-        """The probability of a report 0, 1, … `longest` days after the event. They add up to 1."""
-        weights = list(self.arguments)
-        if self.distribution:
-            weights = [weight + _LEAST_WEIGHT for weight in ESTIMABLE[self.distribution](self.longest, *weights)]
+        """The probability of a delay of 0, 1, … `longest` days. They add up to 1."""
+        weights = self.weights()
         total = add_all(weights)
         return tuple(weight / total for weight in weights)
+
+    def weights(self) -> Sequence[Expr]:
+        """Return the `shares` before they are scaled to make up for the delays beyond `longest`."""
+        if self.parts:
+            weights: Sequence[Expr] = [ONE]
+            for part in self.parts:
+                weights = _convolved(weights, part.shares)[: self.longest + 1]
+            return weights
+        if not self.distribution:
+            return self.arguments
+        if self.by_mean:
+            weights = censored_chances(self.distribution, BY_MEAN[self.distribution](*self.arguments), self.longest)
+        else:
+            weights = ESTIMABLE[self.distribution](self.longest, *self.arguments)
+        return [weight + _LEAST_WEIGHT for weight in weights]
+
+
+def _convolved(first: Sequence[Expr], second: Sequence[Expr]) -> list[Expr]:
+    """Return the probabilities of 0, 1, 2, … days for the sum of two independent delays."""
+    sums = [ZERO] * (len(first) + len(second) - 1)
+    for (days, chance), (more_days, other_chance) in itertools.product(enumerate(first), enumerate(second)):
+        sums[days + more_days] += chance * other_chance
+    return sums

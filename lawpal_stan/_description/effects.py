@@ -5,6 +5,7 @@ like any other. A filtered one is part of the hidden state, and the filter integ
 """
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from lawpal_stan._base import arguments
@@ -26,13 +27,14 @@ class _Kind(NamedTuple):
 _KINDS = {
     "walk": _Kind(("sd",), ("every", "initial_sd", "strata", "filtered"), filtered=False),
     "spline": _Kind(("sd",), ("every", "initial_sd", "strata", "filtered"), filtered=False),
+    "trend": _Kind(("sd",), ("days", "level_sd", "every", "initial_sd", "strata", "filtered"), filtered=True),
     "noise": _Kind(("sd",), ("every", "strata", "filtered"), filtered=False),
     "gamma": _Kind(("sd",), ("strata", "filtered"), filtered=True),
     "reverting": _Kind(("sd", "days"), ("every", "strata", "filtered"), filtered=True),
     "superspreading": _Kind(("dispersion", "infectious"), (), filtered=True),
 }
 # The keys whose value may be a number, a prior, or an expression in parameters.
-_QUANTITIES = ("sd", "days", "initial_sd", "dispersion")
+_QUANTITIES = ("sd", "days", "level_sd", "initial_sd", "dispersion")
 # How the message for a missing key explains it.
 _MEANINGS = {
     "sd": 'as a prior such as "normal(0, 0.2) T[0, ]" or as a number',
@@ -50,7 +52,7 @@ def add_effect(name: str, value: Any, scope: Scope, step: float, people: Collect
     filtered = arguments.flag(keys.get("filtered", _KINDS[kind].filtered), f"{place}.filtered")
     if filtered and kind == "spline":
         raise ModelError(
-            f'{place}.filtered: a spline cannot be filtered. Use kind = "walk", with every = 1 for a daily one.'
+            f'{place}.filtered: a spline cannot be filtered. Use kind = "trend", which is smooth too, or "walk".'
         )
     every = arguments.whole(keys["every"], f"{place}.every", 1, 10_000) if "every" in keys else None
     # "separate" is accepted without strata too, so that one model file can serve one place or many.
@@ -60,11 +62,30 @@ def add_effect(name: str, value: Any, scope: Scope, step: float, people: Collect
     if kind == "superspreading":
         infectious, by_stratum = arguments.choice(keys["infectious"], f"{place}.infectious", people), bool(scope.strata)
     given = {key: scope.magnitude(f"{name}_{key}", keys[key], f"{place}.{key}") for key in _QUANTITIES if key in keys}
+    effect = StateEffect(name, kind, given, every, by_stratum, infectious)
+    (_add_trend if kind == "trend" else _add_path)(effect, filtered, scope, step, place)
 
+
+def _add_trend(trend: StateEffect, filtered: bool, scope: Scope, step: float, place: str) -> None:
+    """Add a trend as two effects: its slope, which is a walk or with `days` a reverting effect, and its level."""
+    of_slope = {key: tree for key, tree in trend.arguments.items() if key in ("sd", "days")}
+    kind, every = ("reverting", trend.every) if "days" in of_slope else ("walk", trend.every or 1)
+    slope = StateEffect(f"{trend.name}_slope", kind, of_slope, every, trend.by_stratum)
+    _add_path(slope, filtered, scope, step, place)
+
+    names = {"level_sd": "sd", "initial_sd": "initial_sd"}
+    of_level = {names[key]: tree for key, tree in trend.arguments.items() if key in names}
+    level = replace(trend, arguments=of_level, every=None, slope=scope.expression(slope.name, place))
+    scope.state_effects.append(level)
+    scope.define(trend.name, symbol(level.symbol), place)
+
+
+def _add_path(effect: StateEffect, filtered: bool, scope: Scope, step: float, place: str) -> None:
+    """Add an effect of any other kind: to the hidden state if it is `filtered`, and otherwise by its deviates."""
+    name, kind, given, every, by_stratum = effect.name, effect.kind, effect.arguments, effect.every, effect.by_stratum
     unit = None if filtered else scope.add_deviates(Effect(name, kind, every, by_stratum, sd=given["sd"]), place)
     if unit is None or kind == "reverting":  # A reverting effect needs a state for its last value, even if sampled.
-        effect = StateEffect(name, kind, given, every, by_stratum, infectious, unit)
-        scope.state_effects.append(effect)
+        scope.state_effects.append(replace(effect, deviates=unit))
         tree = symbol(effect.symbol)
     elif kind == "gamma":
         tree = _gamma_from_normal(unit, given["sd"] / step**0.5)

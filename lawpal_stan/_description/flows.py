@@ -8,6 +8,8 @@ from lawpal_stan._description import fields
 from lawpal_stan._description.expressions import Expr, rewrite, symbol
 from lawpal_stan._description.parts import Flow, flow_name
 from lawpal_stan._description.scope import Scope
+from lawpal_stan._description.stay_reading import STAY_KEYS, read_stay
+from lawpal_stan._description.stays import Stay
 from lawpal_stan._description.system import POPULATION
 from lawpal_stan.errors import ModelError, suggest
 
@@ -49,13 +51,33 @@ def read_flow_names(value: Any, place: str, flows: Collection[str]) -> tuple[str
     return names
 
 
-def read_flow(ends: Ends, value: Any, scope: Scope, place: str) -> Flow:
-    """Read one entry of [flows]: a rate for each person, or a table that gives a number of people each day."""
-    if not isinstance(value, dict):
-        return Flow(*ends, scope.expression(value, place))
-    if "people" not in fields.table(value, place, ["people"]):
-        raise ModelError(f'{place}: give a rate, or a number of people each day as in {{ people = "doses" }}.')
-    return Flow(*ends, scope.expression(value["people"], f"{place}.people"), in_people=True)
+def read_flows(
+    keys: dict[str, Any], ends: dict[str, Ends], stages: dict[str, int], scope: Scope, step: float
+) -> tuple[tuple[Flow, ...], dict[str, Stay]]:
+    """Read [flows], given the entries of [stages]. Return the flows, and the stays that are given in days."""
+    flows: dict[Ends, Flow] = {}
+    stay_exits: dict[str, dict[str | None, dict[str, Any]]] = {}
+    for key, value in keys.items():
+        (source, target), place = ends[key], f'flows."{key}"'
+        if not isinstance(value, dict):
+            flows[source, target] = Flow(source, target, scope.expression(value, place))
+        elif list(fields.table(value, place, ["people", *STAY_KEYS])) == ["people"]:
+            people = scope.expression(value["people"], f"{place}.people")
+            flows[source, target] = Flow(source, target, people, in_people=True)
+        elif not value or "people" in value:
+            raise ModelError(
+                f'{place}: give a rate, or a number of people each day as in {{ people = "doses" }}, '
+                "or a mean stay as in { days = 3 }."
+            )
+        elif source is None:
+            raise ModelError(f"{place}: arrivals come from no compartment, so they have no stay. Give a number a day.")
+        else:
+            stay_exits.setdefault(source, {})[target] = value
+    stays = {}
+    for source, exits in stay_exits.items():
+        stays[source], at_its_end = read_stay(source, exits, stages.get(source), scope, step)
+        flows |= {(flow.source, flow.target): flow for flow in at_its_end}
+    return tuple(flows[pair] for pair in ends.values()), stays
 
 
 def read_reservoirs(value: Any, compartments: Collection[str], ends: dict[str, Ends]) -> tuple[str, ...]:
@@ -75,12 +97,20 @@ def read_reservoirs(value: Any, compartments: Collection[str], ends: dict[str, E
     return reservoirs
 
 
-def read_stages(keys: dict[str, Any], compartments: tuple[str, ...], flows: tuple[Flow, ...]) -> dict[str, int]:
-    """Read [stages], and return the number of stages in every compartment."""
-    stages = dict.fromkeys(compartments, 1)
-    for name, value in keys.items():
-        count = arguments.whole(value, f"stages.{name}", 1, MAX_COMPARTMENTS)
-        stages[arguments.choice(name, "stages", compartments)] = count
+def read_stages(keys: dict[str, Any], compartments: tuple[str, ...]) -> dict[str, int]:
+    """Read [stages], and return the number of stages in each compartment that it names."""
+    return {
+        arguments.choice(name, "stages", compartments): arguments.whole(value, f"stages.{name}", 1, MAX_COMPARTMENTS)
+        for name, value in keys.items()
+    }
+
+
+def all_stages(
+    given: dict[str, int], stays: dict[str, Stay], compartments: tuple[str, ...], flows: tuple[Flow, ...]
+) -> dict[str, int]:
+    """Return the number of stages in every compartment: as `given` in [stages], as its stay needs, or else one."""
+    stages = dict.fromkeys(compartments, 1) | given | {name: len(stay.reached) for name, stay in stays.items()}
+    for name in given:
         if not any(flow.source == name and not flow.in_people for flow in flows):
             raise ModelError(f"stages.{name}: nobody leaves {name} at a rate, so it has no stay to divide into stages.")
     if (total := sum(stages.values())) > MAX_COMPARTMENTS:

@@ -91,12 +91,14 @@ class _Lowering:
         self._transfers: list[Transfer] = []
         self._sums: dict[Expr, StratumSum] = {}
         self._labels: dict[Expr, str] = {}
+        self._sizes: dict[str, Expr] = {}
         self._stages = {name: self._add_compartment(name) for name in model.compartments}
-        self._sizes = {name: self._sum(stages, name) for name, stages in self._stages.items()}
+        self._sizes |= {name: self._sum(stages, name) for name, stages in self._stages.items()}
         self._sizes["N"] = self._total_people()
-        self._effects_in_step = {
-            effect.symbol: self._after_step(value_in_step(effect)) for effect in model.state_effects
-        }
+        self._effects_in_step: dict[str, Expr] = {}
+        for effect in model.state_effects:  # A trend comes after its slope, and uses that slope's value in the step.
+            rise = symbol(STEP) * self._lowered(effect.slope) if effect.slope else ZERO
+            self._effects_in_step[effect.symbol] = self._after_step(value_in_step(effect)) + rise
         self._counters = {s.name: self._add(State(f"#{s.name}_events")) for s in model.streams if s.flows}
         self._due = {stream.name: self._add_waiting(stream) for stream in model.streams if stream.is_delayed}
         for effect in model.state_effects:
@@ -111,7 +113,7 @@ class _Lowering:
             if not flow.source:
                 self._add_flow(flow, None, symbol(STEP) * self._lowered(flow.rate))
         streams = tuple(self._stream(stream) for stream in model.streams)
-        noises = [noise_of(effect, self._stay) for effect in model.state_effects if not effect.deviates]
+        noises = [noise_of(effect, self._stay) for effect in model.state_effects if effect.has_noise]
         # Lowering a define that nothing uses could add a sum that nothing needs, so the sums are taken first.
         sums = tuple(self._sums.values())
         # In reverse, so that of two defines with the same expression the first gives the name.
@@ -134,13 +136,21 @@ class _Lowering:
         return len(self._states) - 1
 
     def _add_compartment(self, name: str) -> list[int]:
-        """Add a state for each stage of a compartment, and return their indices. They start with equal shares."""
+        """Add a state for each stage of a compartment, and return their indices.
+
+        They start with equal shares, except that a stage which some people skip starts with so many fewer.
+        """
         model, count = self._model, self._model.stages[name]
         rest = symbol(POPULATION) - add_all(model.placed)
-        initial = (rest if name == model.remainder else model.initial.get(name, ZERO)) / count
+        whole = rest if name == model.remainder else model.initial.get(name, ZERO)
+        reached = model.stays[name].reached if name in model.stays else [ONE] * count
+        initial = [self._after_step(share) * whole / self._after_step(add_all(reached)) for share in reached]
         names = [name] if count == 1 else [f"#{name}_{stage + 1}" for stage in range(count)]
         is_real = name in model.reservoirs
-        return [self._add(State(each, initial, name, update=symbol(each) if is_real else None)) for each in names]
+        return [
+            self._add(State(each, size, name, update=symbol(each) if is_real else None))
+            for each, size in zip(names, initial, strict=True)
+        ]
 
     def _add_effect(self, effect: StateEffect) -> None:
         initial = ONE if effect.is_factor else ZERO
@@ -191,15 +201,20 @@ class _Lowering:
             return call("exp", node.args[0] + lognormal_shift(node.args[0], self._model.state_effects))
         return self._sizes.get(node.name, node)
 
-    def _stay(self, compartment: str) -> tuple[Expr, int, Expr]:
+    def _stay(self, compartment: str) -> tuple[Expr, Expr | int, Expr]:
         """Return a compartment's size, its number of stages, and the probability of leaving a stage in one step.
 
         The expressions are not yet lowered, and each state effect in them is at its neutral value, 1 or 0.
         """
         model = self._model
         neutral = {effect.symbol: ONE if effect.is_factor else ZERO for effect in model.state_effects}
-        rate = add_all(flow.rate for flow in model.flows if flow.source == compartment and not flow.in_people)
-        rate, stages = rewrite(rate, lambda node: neutral.get(node.name, node)), model.stages[compartment]
+        exits = [flow for flow in model.flows if flow.source == compartment and not flow.in_people and not flow.share]
+        rate = rewrite(add_all(flow.rate for flow in exits), lambda node: neutral.get(node.name, node))
+        if stay := model.stays.get(compartment):
+            equal_stages = stay.as_equal_stages(model.step)
+            not_ended = call("max", 1 - equal_stages * model.step / stay.days, 0)
+            return symbol(compartment), equal_stages, 1 - not_ended * call("exp", -(equal_stages * symbol(STEP) * rate))
+        stages = model.stages[compartment]
         return symbol(compartment), stages, call("leave", stages * symbol(STEP) * rate)
 
     def _add_exits(self, compartment: str) -> None:
@@ -207,11 +222,13 @@ class _Lowering:
 
         With k stages, each is left at k times the compartment's total rate, so that the mean stay is kept. People go on
         to the next stage, and from the last they take the compartment's flows. A move to another stratum competes with
-        that in every stage, at its own rate.
+        that in every stage, at its own rate. A stay that is given in days may end before the last stage.
         """
         model, stages = self._model, self._stages[compartment]
         not_dosed = 1 - self._add_doses(compartment)
-        rates = {f: self._lowered(f.rate) for f in model.flows if f.source == compartment and not f.in_people}
+        still_there = not_dosed * (1 - self._add_early_exits(compartment, not_dosed))
+        exits = [flow for flow in model.flows if flow.source == compartment and not flow.in_people]
+        rates = {flow: self._lowered(flow.rate) for flow in exits if not model.cuts_stay_short(flow)}
         # `leaving` multiplies every rate by the number of stages, which must not speed up a move to another stratum.
         away = {m: self._lowered(m.rate) / len(stages) for m in model.migrations if compartment in m.compartments}
         competing = len(rates) + len(away) > 1
@@ -223,18 +240,36 @@ class _Lowering:
             self._labels |= {total: f"rate out of {compartment}", leaving: f"p leave {compartment}"}
 
         def probability(rate: Expr) -> Expr:
-            return not_dosed * (leaving if rate is total else rate / total * leaving)
+            return still_there * (leaving if rate is total else rate / total * leaving)
 
-        for number, stage in enumerate(stages[:-1], start=1):
-            self._add_move(Move(f"{compartment} {number} onward", stage, (stage + 1,), probability(flow_rate)))
+        going_on = [self._lowered(share) for share in model.onward(compartment)]
+        for number, (stage, share) in enumerate(zip(stages[:-1], going_on, strict=True), start=1):
+            self._add_move(Move(f"{compartment} {number} onward", stage, (stage + 1,), share * probability(flow_rate)))
         for flow, rate in rates.items():
-            self._add_flow(flow, stages[-1], probability(rate))
+            for stage, share in zip(stages, [*going_on, ZERO], strict=True):
+                if share is not ONE:
+                    self._add_flow(flow, stage, (1 - share) * probability(rate))
         for migration, rate in away.items():
             for stage in stages:
                 name = f"{self._states[stage].name.lstrip('#')} {migration.name}"
                 transit = self._add(State(f"#{name} in transit"))
                 self._add_move(Move(name, stage, (transit,), probability(rate)))
                 self._transfers.append(Transfer(transit, stage, migration.matrix))
+
+    def _add_early_exits(self, compartment: str, not_dosed: Expr) -> Expr:
+        """Add the flows whose rates cut short a stay that is given in days. Return the probability of taking one.
+
+        They act in every stage, and before the stay can end. So the chance of escaping a rate r through a stay of T
+        days is exp(−r T), at any step.
+        """
+        model = self._model
+        rates = {f: self._lowered(f.rate) for f in model.flows if f.source == compartment and model.cuts_stay_short(f)}
+        total = add_all(rates.values()) + (_LEAST_RATE if len(rates) > 1 else 0)
+        leaving = call("leave", symbol(STEP) * total)
+        for flow, rate in rates.items():
+            for stage in self._stages[compartment]:
+                self._add_flow(flow, stage, not_dosed * (leaving if rate is total else rate / total * leaving))
+        return leaving
 
     def _add_doses(self, compartment: str) -> Expr:
         """Add the flows out of a compartment that are given in people, and return the share of it that they take.

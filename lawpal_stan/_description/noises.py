@@ -1,6 +1,7 @@
 """Writes each kind of state effect as one recursion over the steps: x ← memory × x + noise.
 
-A walk has a memory of 1, a reverting effect has less, and an effect that is drawn afresh has none.
+A walk has a memory of 1, a reverting effect has less, and an effect that is drawn afresh has none. A trend is a
+walk to which lowering also adds its slope.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,7 +15,7 @@ from lawpal_stan._description.system import FIRST_STEP, STEP, Noise
 _LEAST_INFECTIOUS = 1e-3
 
 #: Takes a compartment. Returns its size, its number of stages, and the probability of leaving a stage in one step.
-Stay = Callable[[str], tuple[Expr, int, Expr]]
+Stay = Callable[[str], tuple[Expr, Expr | int, Expr]]
 
 
 def value_in_step(effect: StateEffect) -> Expr:
@@ -23,7 +24,7 @@ def value_in_step(effect: StateEffect) -> Expr:
     if effect.deviates:
         sd = effect.arguments["sd"] * call("sqrt", _relative_variance(effect))
         return _memory(effect) * before + sd * effect.deviates
-    return _memory(effect) * before + symbol(_noise_name(effect))
+    return _memory(effect) * before + (symbol(_noise_name(effect)) if effect.has_noise else ZERO)
 
 
 def noise_of(effect: StateEffect, stay: Stay) -> Noise:
@@ -72,17 +73,17 @@ def _relative_variance(effect: StateEffect) -> Expr:
         return call("max", call("leave", 2 * _elapsed(effect) / effect.arguments["days"]), symbol(FIRST_STEP))
     if effect.kind == "noise":
         return call("min", symbol(effect.knots) + symbol(FIRST_STEP), 1)
-    return symbol(effect.knots)
+    return symbol(STEP) if effect.kind == "trend" else symbol(effect.knots)
 
 
 def _variance(effect: StateEffect, stay: Stay) -> Expr:
     if effect.infectious:
         return _superspreading_variance(effect.arguments["dispersion"], *stay(effect.infectious))
     start = effect.arguments.get("initial_sd", ZERO)
-    return effect.arguments["sd"] ** 2 * _relative_variance(effect) + start**2 * symbol(FIRST_STEP)
+    return effect.arguments.get("sd", ZERO) ** 2 * _relative_variance(effect) + start**2 * symbol(FIRST_STEP)
 
 
-def _superspreading_variance(k: Expr, infectious: Expr, stages: int, leaving: Expr) -> Expr:
+def _superspreading_variance(k: Expr, infectious: Expr, stages: Expr | int, leaving: Expr) -> Expr:
     """Return the variance of the mean infectiousness of all who are infectious in a step.
 
     Each of them draws a gamma infectiousness afresh in each step. The number that one case infects has the variance R +

@@ -19,6 +19,7 @@ from lawpal_stan._description.delays import Delay
 from lawpal_stan._description.expressions import ONE, STRATUM_SUMS, Evaluator, Expr, walk
 from lawpal_stan._description.families import FAMILIES, Family
 from lawpal_stan._description.priors import Prior
+from lawpal_stan._description.stays import Stay
 
 #: The parameter that holds an estimated contact matrix, one entry for each pair of strata.
 CONTACT_ENTRIES = "contact_entry"
@@ -84,16 +85,18 @@ class StateEffect:
     """An effect that is part of the hidden state.
 
     Usually the filter integrates it out. A sampled reverting effect is one of these too: its noise comes from
-    `deviates`, and the state only carries its value from step to step.
+    `deviates`, and the state only carries its value from step to step. So is a trend, which adds up its `slope`. That
+    slope is an effect of its own, and may be filtered or sampled.
     """
 
     name: str
-    kind: str  # "gamma", "reverting", "walk", "noise" or "superspreading"
+    kind: str  # "gamma", "reverting", "walk", "noise", "superspreading" or "trend"
     arguments: Mapping[str, Expr]  # by their keys: `sd`, `days`, `initial_sd`, `dispersion`
     every: float | None = None
     by_stratum: bool = False
     infectious: str | None = None  # the compartment whose people are superspreaders
     deviates: Expr | None = None
+    slope: Expr | None = None  # of a trend, per day
 
     @property
     def symbol(self) -> str:
@@ -104,6 +107,11 @@ class StateEffect:
     def is_factor(self) -> bool:
         """Whether the effect is a positive multiplier with the mean 1, which is drawn afresh at each step."""
         return self.kind in ("gamma", "superspreading")
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the filter draws noise for it. A trend has none of its own, unless its level moves at random too."""
+        return bool(self.arguments) and not self.deviates
 
     @property
     def knots(self) -> str:
@@ -122,6 +130,7 @@ class Flow:
     target: str | None
     rate: Expr
     in_people: bool = False
+    share: Expr | None = None  # for a flow that is taken at the end of a `Stay`, the share who take it
 
     @property
     def name(self) -> str:
@@ -259,6 +268,7 @@ class Description:
     compartments: tuple[str, ...]
     reservoirs: tuple[str, ...]  # the compartments that hold an amount of something, and not people
     stages: Mapping[str, int]
+    stays: Mapping[str, Stay]  # for the compartments whose stay is given in days
     flows: tuple[Flow, ...]
     migrations: tuple[Migration, ...]
     infections: tuple[str, ...]  # the flows that are new infections, if the user named them
@@ -287,6 +297,14 @@ class Description:
     def moves_people(self, flow: Flow) -> bool:
         """Return whether a flow carries people, and not the contents of a reservoir."""
         return (flow.source or flow.target) not in self.reservoirs
+
+    def onward(self, compartment: str) -> tuple[Expr, ...]:
+        """Return, for each of a compartment's stages but the last, the probability that another stage follows it."""
+        return self.stays[compartment].onward if compartment in self.stays else (ONE,) * (self.stages[compartment] - 1)
+
+    def cuts_stay_short(self, flow: Flow) -> bool:
+        """Return whether a flow competes with a stay that is given in days, and so takes people from every stage."""
+        return flow.source in self.stays and flow.share is None and not flow.in_people
 
     def is_dosed_from_data(self, flow: Flow) -> bool:
         """Return whether a covariate says how many people the flow takes out of a compartment."""
@@ -382,7 +400,13 @@ class Description:
         decide by it what is allowed, and their messages use it as a noun.
         """
         for flow in self.flows:
+            if flow.share:
+                yield f'flows."{flow.name}"', "share of those who leave", flow.share
+        for flow in self.flows:
             yield f'flows."{flow.name}"', "rate", flow.rate
+        for name, stay in self.stays.items():
+            for tree in filter(None, (stay.days, stay.sd, *stay.onward)):
+                yield f"flows: the stay in {name}", "stay", tree
         for migration in self.migrations:
             yield f"moves.{migration.name}.rate", "rate", migration.rate
         for name, tree in self.initial.items():
@@ -390,6 +414,8 @@ class Description:
         for effect in self.state_effects:
             for key, tree in effect.arguments.items():
                 yield f"effects.{effect.name}.{key}", _EFFECT_ROLES[key], tree
+            if effect.slope:
+                yield f"effects.{effect.name}", "level", effect.slope
         for stream in self.streams:
             place, family = f"observe.{stream.name}", stream.family
             if stream.signal:
@@ -398,9 +424,8 @@ class Description:
             roles = _ROLES | {"reporting": reporting}
             for key, tree in stream.arguments.items():
                 yield f"{place}.{key}", roles.get(key, key), tree
-            if stream.delay and (stream.delay.distribution or not stream.delay.is_known):
-                for role, tree in zip(stream.delay.roles, stream.delay.arguments, strict=True):
-                    yield f"{place}.delay", role, tree
+            for role, tree in stream.delay.estimated() if stream.delay else ():
+                yield f"{place}.delay", role, tree
 
     def rewritten(self, rule: Callable[[Expr], Expr]) -> Description:
         """Return a copy with `rule` applied to each expression that `places` yields. The defines stay as they were."""
@@ -409,17 +434,19 @@ class Description:
             return {key: rule(tree) for key, tree in trees.items()}
 
         def stream(old: Stream) -> Stream:
-            delay = old.delay
-            if delay and not delay.is_known:
-                delay = replace(delay, arguments=tuple(map(rule, delay.arguments)))
+            delay = old.delay and old.delay.rewritten(rule)
             return replace(old, signal=old.signal and rule(old.signal), arguments=each(old.arguments), delay=delay)
 
         return replace(
             self,
-            flows=tuple(replace(flow, rate=rule(flow.rate)) for flow in self.flows),
+            flows=tuple(replace(f, rate=rule(f.rate), share=f.share and rule(f.share)) for f in self.flows),
+            stays={name: stay.rewritten(rule) for name, stay in self.stays.items()},
             migrations=tuple(replace(migration, rate=rule(migration.rate)) for migration in self.migrations),
             initial=each(self.initial),
-            state_effects=tuple(replace(effect, arguments=each(effect.arguments)) for effect in self.state_effects),
+            state_effects=tuple(
+                replace(effect, arguments=each(effect.arguments), slope=effect.slope and rule(effect.slope))
+                for effect in self.state_effects
+            ),
             streams=tuple(map(stream, self.streams)),
         )
 

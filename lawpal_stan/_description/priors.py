@@ -1,4 +1,4 @@
-"""Priors, written as Stan writes them: `normal(2, 0.5) T[0, ]`.
+"""Priors, written as Stan writes them: `normal(2, 0.5) T[0, ]`; or by mean and sd, as `gamma(mean=3, sd=2)`.
 
 `parse_prior` reads such a text into a `Prior`. `FAMILIES` lists the distributions, and is the one source for their
 densities in Python and for the Stan programs.
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lawpal_stan._description.expressions import ZERO, Evaluator, Expr, call, derivative, number, select, symbol
+from lawpal_stan._description.mean_and_sd import BY_MEAN, is_by_mean, mean_and_sd
 from lawpal_stan._description.parser import FUNCTIONS, parse
 from lawpal_stan.errors import ModelError, suggest
 
@@ -230,7 +231,10 @@ def parse_prior(text: str, place: str) -> Prior:
     if name not in FAMILIES:
         raise ModelError(f'{place}: unknown distribution "{name}"{suggest(name, FAMILIES, most_listed=20)}')
     family = FAMILIES[name]
-    arguments = tuple(_constant(part, place) for part in listed.split(",")) if listed.strip() else ()
+    if is_by_mean(listed):
+        arguments = _from_mean_and_sd(name, listed, place)
+    else:
+        arguments = tuple(_constant(part, place) for part in listed.split(",")) if listed.strip() else ()
     if len(arguments) != len(family.arguments):
         raise ModelError(
             f"{place}: write {name}({', '.join(family.arguments)}); {len(arguments)} number(s) were given."
@@ -250,6 +254,23 @@ def parse_prior(text: str, place: str) -> Prior:
     if not prior.mass > _LEAST_MASS:
         raise ModelError(f'{place}: the truncation in "{text}" cuts off the whole distribution. Widen it.')
     return prior
+
+
+def _from_mean_and_sd(name: str, listed: str, place: str) -> tuple[float, ...]:
+    """Return Stan's arguments for a distribution whose brackets hold its mean and standard deviation, in numbers."""
+    given = {key: _constant(text, place) for key, text in mean_and_sd(name, listed, place).items()}
+    (lower, upper), mean, sd = FAMILIES[name].support, given["mean"], given.get("sd", 1.0)
+    if not lower < mean < upper:
+        allowed = "above zero" if math.isinf(upper) else "between 0 and 1"
+        raise ModelError(f"{place}: the mean of {name} must be {allowed}, not {mean:g}.")
+    if sd <= 0:
+        raise ModelError(f"{place}: the sd of {name} must be above zero, not {sd:g}.")
+    if name == "beta" and sd >= (most := math.sqrt(mean * (1 - mean))):
+        raise ModelError(f"{place}: a beta with the mean {mean:g} has an sd below {most:.3g}, not {sd:g}.")
+    arguments = tuple(tree.value for tree in BY_MEAN[name](*map(number, given.values())))
+    if not all(map(math.isfinite, arguments)):
+        raise ModelError(f"{place}: the mean {mean:g} and the sd {sd:g} are too far apart for {name}.")
+    return arguments
 
 
 def _constant(text: str, place: str) -> float:

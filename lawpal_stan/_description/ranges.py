@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from lawpal_stan._description.expressions import STRATUM_SUMS, Evaluator, Expr, evaluate, rewrite, symbol, walk
 from lawpal_stan._description.guards import guarded
 from lawpal_stan._description.parts import Description, Parameter
+from lawpal_stan._description.stays import why_impossible
 from lawpal_stan._description.system import POPULATION
 from lawpal_stan.errors import ModelError
 
@@ -32,8 +33,17 @@ _ROUNDING = 1e-9
 
 #: The range of each role in `Description.places`. A role that is in none of these three must be above zero.
 ANY_SIGN = ("level", "delay's location")
-_MAY_BE_ZERO = ("rate", "initial size", "reporting factor", "effect's size", "mean", "number tested", "delay's weight")
-PROBABILITIES = ("reporting probability", "share")
+_MAY_BE_ZERO = (
+    "rate",
+    "initial size",
+    "reporting factor",
+    "effect's size",
+    "mean",
+    "number tested",
+    "delay's weight",
+    "stay",
+)
+PROBABILITIES = ("reporting probability", "share", "share of those who leave")
 
 
 def check_ranges(model: Description, series: Mapping[str, Floats] | None = None) -> None:
@@ -72,6 +82,16 @@ def check_values(model: Description, symbols: Mapping[str, Floats]) -> None:
     for place, role, tree in model.places():
         if fault := _first_fault(model, role, tree, values, strict=True):
             raise ModelError(f"params: the {role} in {place} would {fault}.")
+    check_stays(model, values, "params")
+
+
+def check_stays(model: Description, values: Mapping[str, Floats], place: str) -> None:
+    """Refuse values of the parameters that give a stay which the model's step and stages cannot."""
+    for name, stay in model.stays.items():
+        moments = np.broadcast_arrays(*Evaluator(filter(None, (stay.days, stay.sd)))(values))
+        for days, *sd in np.unique(np.reshape(moments, (len(moments), -1)), axis=1).T:
+            if fault := why_impossible(days, sd[0] if sd else None, model.stages[name], model.step):
+                raise ModelError(f"{place}: in {name}, {fault}.")
 
 
 def _first_fault(model: Description, role: str, tree: Expr, values: dict[str, Floats], *, strict: bool) -> str | None:

@@ -70,7 +70,8 @@ def read(keys: dict[str, Any]) -> Description:
     _declare_names(scope, keys, compartments, covariates)
     for name, value in _table(keys, "effects").items():
         add_effect(fields.name(name, "effects"), value, scope, step, people)
-    rates = tuple(flows.read_flow(ends[key], value, scope, f'flows."{key}"') for key, value in keys["flows"].items())
+    stages = flows.read_stages(_table(keys, "stages"), compartments)
+    rates, stays = flows.read_flows(keys["flows"], ends, stages, scope, step)
     migrations = tuple(
         read_migration(fields.name(name, "moves"), value, scope, people)
         for name, value in _table(keys, "moves").items()
@@ -99,7 +100,8 @@ def read(keys: dict[str, Any]) -> Description:
         state_effects=tuple(scope.state_effects),
         compartments=compartments,
         reservoirs=reservoirs,
-        stages=flows.read_stages(_table(keys, "stages"), compartments, rates),
+        stages=flows.all_stages(stages, stays, compartments, rates),
+        stays=stays,
         flows=rates,
         migrations=migrations,
         infections=flows.read_flow_names(keys.get("infections", []), "infections", flow_names),

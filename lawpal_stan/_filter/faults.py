@@ -161,7 +161,7 @@ def excessive_noise(problem: Problem, symbols: Mapping[str, Any]) -> Iterator[st
     The filter is linear in each effect, and knows only its mean and variance. That fails when the noise is large.
     """
     model = problem.model
-    effects = [effect for effect in model.state_effects if not effect.deviates and not effect.infectious]
+    effects = [effect for effect in model.state_effects if effect.has_noise and "sd" in effect.arguments]
     if not effects:
         return
     # The rates are judged halfway through the series, with the population spread evenly over the compartments.
@@ -205,6 +205,8 @@ def _variance_over_horizon(effect: StateEffect, symbols: Mapping[str, Any]) -> A
     """Return the variance of the change in an effect over `_HORIZON` days, in units of its sd²."""
     if effect.kind == "reverting":
         return -np.expm1(-2 * _HORIZON / evaluate(effect.arguments["days"], symbols))
+    if effect.kind == "trend":  # Its `sd` is that of a daily walk in its level.
+        return _HORIZON
     return max(_HORIZON / (effect.every or 7), 1) if effect.kind == "walk" else 1
 
 

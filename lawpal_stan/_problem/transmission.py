@@ -209,7 +209,7 @@ def _check_no_doubt(model: Description, infections: list[Flow], others: list[Flo
     for flow in infections:
         if flow.source in infected and not model.infections:
             raise ModelError(f'infections: "{flow.name}" acts on people who are infected already. {_REMEDY}')
-        if flow.source and model.stages[flow.source] > 1:
+        if flow.source and model.stages[flow.source] > 1 and not model.cuts_stay_short(flow):
             raise ModelError(
                 f"stages.{flow.source}: only those in its last stage could be infected, so a reproduction number "
                 "would mislead. Write its stages out as compartments, each with its own infection."

@@ -4,8 +4,9 @@ Both matrices have a row and a column for each infected compartment in each stra
 of the moment. A column of F holds the infections that one person causes. A column of V holds that person's chance of
 leaving, less the chances of arriving in each other infected compartment, so V⁻¹ counts the steps spent in each.
 
-Stages need rows of their own only if people change stratum during them. Otherwise k of them, all equally infectious,
-last k / p steps when each is left with the chance p, just as one compartment does that is left with the chance p / k.
+Stages need rows of their own only if people change stratum during them, or their stay is given in days and so can end
+in any of them. Otherwise k of them, all equally infectious, last k / p steps when each is left with the chance p, just
+as one compartment does that is left with the chance p / k.
 
 Strata that infection cannot pass between are *groups* with matrices of their own. Coupled strata are one group.
 """
@@ -51,7 +52,7 @@ class NextGeneration:
         self._width, self._size = model.n_strata // self._n_groups, 0
         self._rows: dict[str, Ints] = {}  # each compartment's rows of F and V, on (stage, stratum in the group)
         for name in roles.infected:
-            n_rows = self._width * (model.stages[name] if self._migrations(name) else 1)
+            n_rows = self._width * (model.stages[name] if self._migrations(name) or name in model.stays else 1)
             self._rows[name] = self._size + np.arange(n_rows).reshape(-1, self._width)
             self._size += n_rows
 
@@ -161,11 +162,20 @@ class NextGeneration:
         rates = self._rates(symbols, state, {})
         F, V = np.zeros((2, *state[model.remainder].shape[:2], self._n_groups, self._size, self._size))
         at_risk = {name: self._time_at_risk(name, rates, step) for name in model.compartments}
+        exposure = {
+            flow: _time_before_exit(self._early_exit_rate(flow.source, rates), step)
+            if model.cuts_stay_short(flow)
+            else at_risk[flow.source]
+            for flow in model.flows
+            if flow.source
+        }
         # Leaving each infected compartment, passing through its stages, and moving between strata.
         for name, stages in rows.items():
-            onward = self._grouped(at_risk[name] * len(stages) * self._exit_rate(name, rates))[..., None, :]
-            V[..., stages, stages] = onward
-            V[..., stages[1:], stages[:-1]] = -onward
+            ending = at_risk[name] * len(stages) * self._exit_rate(name, rates)
+            cut_short = -np.expm1(-step * self._early_exit_rate(name, rates))
+            V[..., stages, stages] = self._grouped(ending + cut_short)[..., None, :]
+            for own, following, share in zip(stages, stages[1:], model.onward(name), strict=False):
+                V[..., following, own] = -self._grouped(ending * evaluate(share, symbols))
             for migration in self._migrations(name):
                 leaving = self._grouped(at_risk[name] * rates[migration])[..., None, :]
                 net_outflow = np.eye(self._width) - self._problem.matrix(migration.matrix, {})
@@ -174,11 +184,11 @@ class NextGeneration:
         # Passing from one infected compartment to another.
         for flow in model.flows:
             if flow.source in rows and flow.target in rows and flow not in roles.infections:
-                moving = at_risk[flow.source] * len(rows[flow.source]) * rates[flow]
-                V[..., rows[flow.target][0], rows[flow.source][-1]] -= self._grouped(moving)
+                for own, factor in zip(rows[flow.source], self._factors_by_stage(flow, symbols), strict=True):
+                    V[..., rows[flow.target][0], own] -= self._grouped(exposure[flow] * factor * rates[flow])
         # New infections go in F. Shedding into a reservoir goes in V, as it is no new generation.
         for flow, rate in self._rates_per_person(symbols, state, rates).items():
-            exposed = state[flow.source] * at_risk[flow.source] if flow.source else step * np.ones(model.n_strata)
+            exposed = state[flow.source] * exposure[flow] if flow.source else step * np.ones(model.n_strata)
             caused = rate * self._grouped(exposed)[..., None]
             if flow in roles.infections:
                 F[..., rows[str(flow.target)][0], :] += caused
@@ -195,17 +205,32 @@ class NextGeneration:
         return [migration for migration in self._model.migrations if name in migration.compartments]
 
     def _exit_rate(self, name: str, rates: RatesNow) -> Any:
-        """Return the sum of the rates of the flows out of a compartment."""
-        return sum(rates[flow] for flow in self._model.flows if flow.source == name) + _LEAST_RATE
+        """Return the sum of the rates of the flows that people take at the end of their stay in a compartment."""
+        exits = [flow for flow in self._model.flows if flow.source == name and not self._model.cuts_stay_short(flow)]
+        return sum(rates[flow] for flow in exits) + _LEAST_RATE
+
+    def _early_exit_rate(self, name: str, rates: RatesNow) -> Any:
+        """Return the sum of the rates of the flows that take people from every stage of a compartment."""
+        model = self._model
+        return sum(rates[flow] for flow in model.flows if flow.source == name and model.cuts_stay_short(flow))
+
+    def _factors_by_stage(self, flow: Flow, symbols: Mapping[str, Any]) -> list[Any]:
+        """Return what multiplies a flow's rate in each of its source's stages that has a row."""
+        source = str(flow.source)
+        n_stages = len(self._rows[source])
+        if self._model.cuts_stay_short(flow):
+            return [1] * n_stages
+        onward = [evaluate(share, symbols) for share in self._model.onward(source)[: n_stages - 1]]
+        return [n_stages * (1 - share) for share in (*onward, 0)]
 
     def _time_at_risk(self, name: str, rates: RatesNow, step: Floats) -> Floats:
         """Return the expected time for which a person stays in a stage of this compartment, within one step.
 
         It is a little less than the step's length. Multiplied by the rate of an exit, it gives the probability of that
-        exit.
+        exit. Flows that cut a stay short come first in a step, so those who take one are not at risk of the others.
         """
         rate = self._model.stages[name] * self._exit_rate(name, rates) + sum(rates[m] for m in self._migrations(name))
-        return -np.expm1(-step * rate) / rate
+        return np.exp(-step * self._early_exit_rate(name, rates)) * _time_before_exit(rate, step)
 
     def _rates_per_person(self, symbols: Mapping[str, Any], state: State, rates: RatesNow) -> dict[Flow, Floats]:
         """Return what one person adds to the rate of each infection, and of shedding into a reservoir.
@@ -232,6 +257,12 @@ class NextGeneration:
         )
         actual = {flow: self._grouped(rates[flow] - from_outside[flow]) for flow in flows}
         return {flow: _scaled_to_actual(added[flow], sizes / units, actual[flow]) / units for flow in flows}
+
+
+def _time_before_exit(rate: Floats, step: Floats) -> Floats:
+    """Return the expected time within one step before an exit at this rate."""
+    rate = np.maximum(rate, TINY)
+    return -np.expm1(-step * rate) / rate
 
 
 def _scaled_to_actual(per_person: Floats, sizes: Floats, actual: Floats) -> Floats:

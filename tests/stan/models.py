@@ -117,7 +117,32 @@ CAPPED = example(
     flows={"S -> I": "beta * I / N", "I -> R": "gamma + 0.1 * tanh(min(eta * total(I / N), 0.83))"},
 )
 
+AS_PRINTED = example(
+    {"I_days": 4.2, "I_sd": 2.4, "cases_delay_1_mean": 1.2, "x_sd": 0.02, "y_slope_z": wiggle(2)},
+    {"periods": 15},
+    {"I_days": None, "cases_delay_1_mean": None},
+    effects={
+        "x": {"kind": "trend", "sd": SPREAD, "days": 9, "level_sd": 0.03},
+        "y": {"kind": "trend", "sd": 0.01, "every": 7, "filtered": False},
+    },
+    flows={
+        "S -> I": "beta * exp(x + y) * I / N",
+        "I -> R": {"days": "gamma(mean=4, sd=0.2)", "sd": "gamma(mean=2.4, sd=0.2)"},
+        "I -> D": {"share": "sigma / (1 + sigma)"},
+        "I ->": "gamma / 10",
+    },
+    observe={
+        "cases": {
+            "flow": "S -> I",
+            "reporting": "mu",
+            "delay": ["weibull(mean=gamma(mean=1, sd=0.1), sd=0.8)", "gamma(mean=2 * mu, sd=0.7)"],
+            "max_delay": 3,
+        }
+    },
+)
+
 FIXED = {**EXAMPLES, "every operation": EVERY_OPERATION, "a capped rate in strata": CAPPED}
+FIXED["a stay, a sum of delays and trends"] = AS_PRINTED
 
 
 def for_random_seeds(test):
