@@ -10,10 +10,10 @@ OTHER_MARK = {".": ",", ",": "."}
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
-    # Groups of two digits are for lakhs and crores: 1,23,456.
-    grouped = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]} '’]\d{{3}})+" + (
-        r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (decimal == ".")
-    )
+    """Return the pattern of a number with this decimal mark. Its groups are sign, whole part, fraction and exponent."""
+    grouped = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]} '’]\d{{3}})+"
+    if decimal == ".":
+        grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores, as in 1,23,456
     return re.compile(rf"([-+]?)({grouped}|\d+|(?=[{decimal}]\d))(?:[{decimal}](\d*))?(e[-+]?\d+)?")
 
 
@@ -21,17 +21,16 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
 def decimal_shown(labels: Iterable[str]) -> str | None:
-    """The decimal mark that most of the telling cells need: those that are numbers with only one of the two."""
-    lead = sum(
-        bool(_PATTERNS["."].fullmatch(label)) - bool(_PATTERNS[","].fullmatch(label))
-        for label in labels
-        if "." in label or "," in label
-    )
-    return None if lead == 0 else "." if lead > 0 else ","
+    """Return the decimal mark with which more of the cells are numbers, or None if neither has more."""
+    marked = [label for label in labels if "." in label or "," in label]
+    with_point, with_comma = (sum(bool(_PATTERNS[mark].fullmatch(label)) for label in marked) for mark in ".,")
+    if with_point == with_comma:
+        return None
+    return "." if with_point > with_comma else ","
 
 
 def readings(cell: Any) -> list[float]:
-    """What a cell may stand for, with either decimal mark."""
+    """Return the numbers that a cell may stand for, trying each decimal mark."""
     return [value for mark in ".," if (value := parsed(numeral(cell), mark)) is not None]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+# What agencies, spreadsheets and statistical programs write in place of a value, in its `folded` form.
 MISSING_MARKS = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "missing", "unknown", "not available", "no data"}
     | {"x", "nd", "n.d.", "n/d", "nr", "k.a.", "s/d", "#n/a", "#nv", "\\n", "[x]", "[z]"}
@@ -18,9 +19,11 @@ _SUPPRESSED = re.compile(
     r"(<=?|≤|>=?|≥|(less|fewer) than) ?\d[\d.,]*|\d{1,2} ?(-|–|to|à|bis) ?\d{1,2}"
     r"|\*+|\[?[cs]\]?|suppressed|masked|censored"
 )
+# Byte order marks, zero-width spaces, marks of direction and soft hyphens, as a table for `str.translate`.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad\x1a"))
 _NUMBER_SHAPE = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?[*†]*", re.IGNORECASE)
 
+# For each unit of time, the words that name it in a header.
 _WORDS_OF = {
     "date": "date dates datum data fecha dato dt tarih timestamp datetime paiva pvm tanggal "
     "дата 日付 日期 年月日 일자 날짜",
@@ -37,6 +40,7 @@ _WORDS_OF = {
 _ROLE_OF = {  # decomposed, as `words` gives them
     unicodedata.normalize("NFD", word): role for role, spellings in _WORDS_OF.items() for word in spellings.split()
 }
+# Words that may stand beside a unit of time in the name of a column of times, as in "ISO week number".
 _QUALIFIERS = frozenset(
     {"iso", "mmwr", "epi", "epidemiological", "epidemiologica", "cdc", "calendar", "report", "reporting"}
     | {"number", "num", "no", "nr", "of"}
@@ -64,12 +68,14 @@ def folded(cell: Any) -> str:
 
 
 def without_accents(word: str) -> str:
+    """Return a word with its accents removed, so that `année` matches `annee`."""
     if word.isascii():
         return word
     return "".join(letter for letter in unicodedata.normalize("NFD", word) if not unicodedata.combining(letter))
 
 
 def is_number(cell: Any) -> bool:
+    """Whether a cell is shaped as a number in some convention. `numerals.py` says which number it is."""
     return bool(_NUMBER_SHAPE.fullmatch(text(cell)))
 
 
@@ -90,11 +96,14 @@ def time_words(name: str) -> set[str]:
 
 
 def names_only_time(name: str) -> bool:
-    """True of `MMWR week`, but not of `cases per week` or `day 7`."""
+    """Whether a name says nothing but a unit of time. `MMWR week` does, but `cases per week` and `day 7` do not."""
     known = all(word in _ROLE_OF or word in _QUALIFIERS for word in words(name))
     return known and bool(time_words(name)) and not re.search(r"\d", name)
 
 
 def distinct(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Codes, and the distinct cells that they index. Columns repeat themselves, so each is parsed only once."""
+    """Return a code for each cell, and the distinct cells that the codes index.
+
+    Columns repeat themselves, so callers parse each distinct cell once, and spread the results with the codes.
+    """
     return pd.factorize(cells, use_na_sentinel=False)

@@ -17,6 +17,7 @@ DESCRIPTIONS = {"iso": "ISO weeks, dated by their Monday", "mmwr": "MMWR weeks, 
 
 
 def first_day(year: int, week: int, system: str) -> datetime.date | None:
+    """Return the date on which a week starts, or None if that year has no such week."""
     try:
         return Week(year, week, _EPIWEEKS_NAMES[system]).startdate()  # type: ignore[arg-type]
     except (ValueError, OverflowError):
@@ -24,16 +25,24 @@ def first_day(year: int, week: int, system: str) -> datetime.date | None:
 
 
 def named_by(column: str) -> str | None:
+    """Return the system of weeks that a column's name shows, if it shows one."""
     return next((system for system, marks in _NAMED_BY.items() if marks & set(words(column))), None)
 
 
 def are_epidemiological(column: str) -> bool:
-    """An "epi week" starts on Sunday in the Americas and much of Asia, and on Monday elsewhere."""
+    """Whether a name says "epi week", which leaves the system open.
+
+    Such a week starts on Sunday in the Americas and much of Asia, and on Monday elsewhere.
+    """
     return bool({"epi", "ew", "se", "semana"} & set(words(column)))
 
 
 def shown_by_year_ends(seen: set[YearWeek], *, trust_gaps: bool) -> str | None:
-    """The system in which no week is impossible or, with `trust_gaps`, in which no week 53 is skipped."""
+    """Return the system that better fits the weeks `seen` at the ends of years, or None if both fit equally.
+
+    A week 53 counts against a system that has none in that year. With `trust_gaps`, a step from week 52 straight to
+    week 1 counts against a system that has one, though only as a tiebreak.
+    """
     long_years = [year for year, week in seen if week == 53]
     short_years = [year for year, week in seen if week == 52 and (year + 1, 1) in seen and (year, 53) not in seen]
     faults = {

@@ -23,6 +23,8 @@ from lawpal_stan._data.tables.table import CellTable, find_column, loosely
 from lawpal_stan.errors import DataError, suggest
 
 _MOST_SHARED = 50_000  # the distinct texts that are remembered at a time, which bounds the memory for doing so
+# The corner of a table that is searched for the decimal mark of the file as a whole.
+_SAMPLE_ROWS, _SAMPLE_COLUMNS = 50, 100
 
 
 def table_from_rows(
@@ -39,10 +41,9 @@ def table_from_rows(
     for position, accepts in _conditions(layout.names, options):
         chosen = _filtered(chosen, position, accepts, len(layout.names))
     numbers, cells = _stacked(chosen, layout, remarks)
-    sample = [cell for row in islice(rows(), layout.body_start, layout.body_start + 50) for cell in row[:100]]
-    return _confirmed(
-        CellTable(layout.names, list(cells.T), numbers, scan, _decimal_of(sample) or usual_decimal), options
-    )
+    first_rows = islice(rows(), layout.body_start, layout.body_start + _SAMPLE_ROWS)
+    decimal = _decimal_of([cell for row in first_rows for cell in row[:_SAMPLE_COLUMNS]]) or usual_decimal
+    return _confirmed(CellTable(layout.names, list(cells.T), numbers, scan, decimal), options)
 
 
 def table_from_frame(frame: pd.DataFrame, options: Options) -> CellTable:
@@ -61,6 +62,7 @@ def table_from_frame(frame: pd.DataFrame, options: Options) -> CellTable:
 
 
 def _cells(column: pd.Series) -> np.ndarray:
+    """Return a DataFrame's column as an array of numbers if it has only those, and otherwise of hashable objects."""
     if column.dtype.kind in "iuf":
         # A copy, since earlier vintages may be read from the table after the user has changed the DataFrame.
         plain = isinstance(column.dtype, np.dtype)
@@ -73,10 +75,13 @@ def _cells(column: pd.Series) -> np.ndarray:
 
 
 def _with_shared_where(options: Options, names: list[str]) -> Options:
+    """For a file of covariates, add those conditions of the counts whose columns it has."""
     return options.with_rows_of_counts(lambda name: loosely(name) in map(loosely, names))
 
 
 def _conditions(names: list[str], options: Options) -> list[tuple[int, Callable[[Any], bool]]]:
+    """Return the position of each column in `where`, with a test of whether a cell is one of its values."""
+
     def one_of(values: list[str]) -> Callable[[Any], bool]:
         accepted = set(map(_as_value, values))
         return functools.lru_cache(maxsize=100_000, typed=True)(lambda cell: _as_value(cell) in accepted)
@@ -90,7 +95,7 @@ def _as_value(cell: Any) -> str:
 
 
 def _stacked(rows: Iterator[tuple[int, Row]], layout: FileLayout, remarks: Remarks) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of the rows, and their cells as a matrix."""
+    """Return the number of each row in its file, and the cells of all the rows as a matrix."""
     width = len(layout.names)
     numbers, short_rows = array("q"), list[int]()
 
@@ -113,7 +118,10 @@ def _stacked(rows: Iterator[tuple[int, Row]], layout: FileLayout, remarks: Remar
 def _filtered(
     rows: Iterator[tuple[int, Row]], position: int, accepts: Callable[[Any], bool], width: int
 ) -> Iterator[tuple[int, Row]]:
-    """A row with too many cells may have its value further along. It is refused, and not lost."""
+    """Yield the rows whose cell at `position` is accepted.
+
+    A stray separator may have pushed that cell further along. Such a row is refused, so that it is not lost in silence.
+    """
     for number, row in rows:
         if len(row) > position and accepts(row[position]):
             yield number, row
@@ -122,14 +130,21 @@ def _filtered(
 
 
 def _evened(number: int, row: Row, layout: FileLayout, short_rows: list[int]) -> Row:
+    """Pad or cut a row to the width of the header. Notes may have any width, but a row of data must lose nothing.
+
+    A row of data that had to be padded is added to `short_rows`.
+    """
     width = len(layout.names)
     # A stray separator before the key column pushes the key one place along.
-    pushed = len(row) > width and layout.key > 0 and is_datum(cell_at(row, layout.key + 1))
-    if is_datum(cell_at(row, layout.key)) or pushed:
-        split_number = len(row) > max(width, layout.row_length) and re.search(r"\t\d{1,3}\t\d{3}\t", "\t".join(row))
-        if any(map(text, row[width:])) or split_number:
+    key_is_pushed = len(row) > width and layout.key > 0 and is_datum(cell_at(row, layout.key + 1))
+    if is_datum(cell_at(row, layout.key)) or key_is_pushed:
+        # An unquoted 1,234 makes two cells, even if the row's last cell is blank and nothing seems to overflow.
+        is_long = len(row) > max(width, layout.row_length)
+        has_split_number = is_long and re.search(r"\t\d{1,3}\t\d{3}\t", "\t".join(row))
+        if any(map(text, row[width:])) or has_split_number:
             raise _too_many_cells(number, row, width)
-        if len(row) < width and layout.names[len(row) :] != [f"column {width}"]:
+        lacks_only_a_margin = layout.names[len(row) :] == [f"column {width}"]
+        if len(row) < width and not lacks_only_a_margin:
             short_rows.append(number)
     return (row + [""] * width)[:width]
 
@@ -142,6 +157,7 @@ def _too_many_cells(number: int, row: Row, width: int) -> DataError:
 
 
 def _decimal_of(sample: list[Any]) -> str | None:
+    """Return the decimal mark that some cells suggest. Countries that write 13.03.2020 use a decimal comma."""
     labels = [text(cell) for cell in sample if isinstance(cell, str)]
     dotted_dates = any(re.match(r"\d\d?\.\d\d?\.(\d\d|\d{4})\b", label) for label in labels)
     return decimal_shown(labels) or ("," if dotted_dates else None)

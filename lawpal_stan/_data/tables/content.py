@@ -21,6 +21,7 @@ _CHUNK = 1 << 20
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+# What the libraries for archives and workbooks raise on a file that is cut off or damaged.
 DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError)
 # What comes with a table in an archive, as SurvStat's Info.pdf comes with its Data.csv.
 _DOCUMENT = re.compile(
@@ -44,7 +45,7 @@ def load(source: Any) -> bytes:
 
 
 def is_workbook(content: bytes) -> bool:
-    """For unpacked content, in which any zip archive that remains is a workbook."""
+    """Whether content from `load` is a workbook. Any other zip archive has been unpacked by then."""
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
@@ -55,7 +56,7 @@ def _read_file(name: str) -> bytes:
     try:
         if path.is_dir():
             raise DataError("This is a folder. Give the path of a file.")
-        _limit(path.stat().st_size, "is")
+        _check_size(path.stat().st_size, "is")
         with path.open("rb") as stream:
             return _read_limited(stream)
     except FileNotFoundError as error:
@@ -66,32 +67,35 @@ def _read_file(name: str) -> bytes:
 
 
 def _read_limited(stream: IO[Any]) -> bytes:
+    """Read a stream to its end, and stop with an error as soon as it passes the limit on size."""
     content = io.BytesIO()
     while chunk := stream.read(_CHUNK):
         content.write(chunk.encode() if isinstance(chunk, str) else chunk)
-        _limit(content.tell(), "is")
+        _check_size(content.tell(), "is")
     return content.getvalue()
 
 
-def _limit(size: int, verb: str) -> None:
+def _check_size(size: int, verb: str) -> None:
     if size > MOST_BYTES:
         raise DataError(f"The file {verb} more than {MOST_BYTES / 1e6:,g} MB, the limit. Cut it to the rows you need.")
 
 
 def _unpacked(content: bytes) -> bytes:
+    """Return the content without any gzip, bzip2, xz or zip around it. Each is known by its first bytes."""
     for magic, unpacker in _UNPACKERS.items():
         if content.startswith(magic):
             # Measuring first keeps a small file that unpacks hugely from filling the memory.
             with unpacker(io.BytesIO(content)) as stream:
-                _limit(stream.seek(MOST_BYTES + 1), "unpacks to")
+                _check_size(stream.seek(MOST_BYTES + 1), "unpacks to")
                 stream.seek(0)
                 content = stream.read()
     return _unzipped(content) if content.startswith(_ZIP) else content
 
 
 def _unzipped(content: bytes) -> bytes:
+    """Return the one table in a zip archive, or the archive itself if it is a workbook."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _limit(sum(member.file_size for member in archive.infolist()), "unpacks to")
+        _check_size(sum(member.file_size for member in archive.infolist()), "unpacks to")
         files = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if {"[Content_Types].xml", "mimetype"} & set(files):
             return content
@@ -101,5 +105,5 @@ def _unzipped(content: bytes) -> bytes:
         member = archive.read(tables[0])
     if member.startswith(_ZIP):
         with zipfile.ZipFile(io.BytesIO(member)) as workbook:
-            _limit(sum(part.file_size for part in workbook.infolist()), "unpacks to")
+            _check_size(sum(part.file_size for part in workbook.infolist()), "unpacks to")
     return member

@@ -65,6 +65,7 @@ def as_utf8(content: bytes, options: Options, remarks: Remarks) -> bytes:
 
 
 def _unicode_encoding(content: bytes) -> str | None:
+    """Return the form of Unicode that the content is in, or None if it is in none."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
@@ -104,19 +105,25 @@ def _code_page(content: bytes, options: Options, remarks: Remarks) -> str:
     typed = [*options.columns, *(value for values in options.where.values() for value in values)]
     for names, enough in ((typed, all), (options.expected, any)):
         telling = [folded(name) for name in names if not name.isascii()]
-        for page, reading in readings.items() if telling else ():
+        if not telling:
+            continue
+        for page, reading in readings.items():
             text = folded(reading)
             if enough(name in text for name in telling):
                 return page
     if (shared := options.from_counts("encoding")) and _decoded(sample, shared):
         return shared
+    return _guessed_page(sample, list(readings), remarks)
 
+
+def _guessed_page(sample: bytes, pages: list[str], remarks: Remarks) -> str:
+    """Choose among the `pages` that can decode the sample, with a warning unless the text looks Western."""
     words = list(dict.fromkeys(_FOREIGN_WORD.findall(sample[:20_000])))
     if _are_latin(words):
-        page = next(iter(readings), "cp1252")
+        page = next(iter(pages), "cp1252")
         odd = [word for word in words if page != "cp1252" or _NOT_WESTERN.search(word.decode(page, "replace"))]
     else:
-        page, odd = _other_page(sample, words, list(readings)), words
+        page, odd = _other_page(sample, words, pages), words
     if odd:
         remarks.warn(
             f"The file does not say its encoding, and is taken as {page}, in which one of its words reads "
@@ -127,7 +134,7 @@ def _code_page(content: bytes, options: Options, remarks: Remarks) -> str:
 
 
 def _are_latin(words: list[bytes]) -> bool:
-    """Accented letters stand among plain ones, whereas other scripts fill whole words."""
+    """Whether the words are in Latin script, where accented letters stand among plain ones and seldom fill a word."""
     whole = [word for word in words if re.search(rb"[\x80-\xff]{4}|^[\x80-\xff]{2,}$", word)]
     return len(whole) <= len(words) / 10
 
@@ -158,6 +165,7 @@ def _decoded(content: bytes, encoding: str) -> str | None:
 
 
 def _refuse_other_formats(start: str) -> None:
+    """Refuse a web page, a PDF or a binary file, going by the text at its start."""
     for pattern, what in _NOT_TABLES.items():
         if re.match(pattern, start.lstrip(), re.IGNORECASE):
             raise DataError(f"The file is {what}.")

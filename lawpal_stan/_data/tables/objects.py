@@ -40,6 +40,7 @@ def _from_xarray(data: Any) -> pd.DataFrame:
 
 
 def _from_sequence(data: Any) -> pd.DataFrame:
+    """Make a table of a Series, of a list of counts, or of a list of records or of (date, count) pairs."""
     if isinstance(data, pd.Series):
         return data.to_frame("count" if data.name is None else data.name)
     rows = data if isinstance(data, np.ndarray) else list(data)
@@ -58,6 +59,7 @@ def _from_sequence(data: Any) -> pd.DataFrame:
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    """Make a table of a dict of columns, and keep the `attrs` of those that `read_counts` made."""
     if not any(map(pd.api.types.is_list_like, data.values())):
         return _from_sequence(pd.Series(data).rename_axis("time"))  # from dates to counts
     frame = pd.DataFrame(dict(data))
@@ -87,8 +89,6 @@ def has_left_over_index(table: pd.Series | pd.DataFrame) -> bool:
 
 
 def is_indexed_by_time(frame: pd.DataFrame) -> bool:
-    """If so, every column is data, even one such as `KW`, which may be Kuwait as well as a calendar week."""
-    return isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) or frame.index.name in (
-        "period",
-        *INDEX_NAMES.values(),
-    )
+    """Whether the index holds the times. Every column is then data, even `KW`, which may be Kuwait and not a week."""
+    has_dates = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    return has_dates or frame.index.name in ("period", *INDEX_NAMES.values())

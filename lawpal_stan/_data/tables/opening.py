@@ -60,6 +60,7 @@ def open_table(
 
 
 def _from_file(source: Any, options: Options, remarks: Remarks, by_names: bool) -> CellTable:
+    """Read the table in a file, whose format is told from its content and not from its name."""
     data = content.load(source)
     wanted = [*options.columns, *options.expected]
     if content.is_workbook(data):
@@ -95,6 +96,7 @@ def _with_index(frame: pd.DataFrame, options: Options) -> CellTable:
 
 
 def _refuse_unusable(kind: str, options: Options, *names: str) -> None:
+    """Refuse those of the named options that were given, since this `kind` of source has no use for them."""
     for name in names:
         if getattr(options, name) is not None:
             what = "sheets" if name == "sheet" else "encoding to choose"

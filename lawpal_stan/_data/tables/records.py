@@ -15,15 +15,17 @@ MOST_CELLS = 200_000_000
 
 
 def is_parquet(content: bytes) -> bool:
+    """Whether the content starts as a Parquet file does."""
     return content.startswith(b"PAR1\x15")
 
 
 def is_json(text: bytes) -> bool:
-    """A title or a header such as `[date],[cases]` starts with a bracket too."""
+    """Whether the text starts as JSON does. A bracket is not enough, since a header may be `[date],[cases]`."""
     return bool(re.match(rb'\s*(?://.*\s+)*+(\[\s*([\[{"\]]|(-?[\d.]+|null)\s*,)|\{\s*["}])', text))
 
 
 def parquet_frame(content: bytes) -> pd.DataFrame:
+    """Read a Parquet file. Its index becomes a column, unless it only numbers the rows."""
     try:
         import pyarrow
         import pyarrow.parquet
@@ -42,7 +44,7 @@ def parquet_frame(content: bytes) -> pd.DataFrame:
 
 
 def json_frame(text: bytes, remarks: Remarks) -> pd.DataFrame:
-    """From a list of records, one record on each line, or an object that holds the records or the columns."""
+    """Read a list of records, one record on each line, or an object that holds the records or the columns."""
     try:
         document = _parsed(text.decode())
         frame = _table_in(document, remarks)
@@ -58,6 +60,7 @@ def json_frame(text: bytes, remarks: Remarks) -> pd.DataFrame:
 
 
 def _parsed(text: str) -> Any:
+    """Parse one JSON document, or several in a row as a list. Comments that start with // may stand between them."""
     decoder, space = json.JSONDecoder(), re.compile(r"\s*(?://.*\s*)*")
     documents, position = [], space.match(text).end()  # type: ignore[union-attr]
     while position < len(text):
@@ -68,15 +71,10 @@ def _parsed(text: str) -> Any:
 
 
 def _table_in(document: Any, remarks: Remarks) -> pd.DataFrame:
+    """Find the table in a JSON document, in any of the layouts that pandas and data portals write."""
     if isinstance(document, list):
-        if _are_all(document, dict):
-            return pd.json_normalize(document)
-        if _are_all(document, list):
-            headed = _are_all(document[0], str)
-            columns = document[0] if headed else [f"column {at + 1}" for at in range(len(document[0]))]
-            return pd.DataFrame(document[headed:], columns=columns)
-        return pd.DataFrame({"count": document})
-    if _are_all(document.get("columns"), str) and _are_all(document.get("data"), list):
+        return _table_of_list(document)
+    if _are_all(document.get("columns"), str) and _are_all(document.get("data"), list):  # pandas' orient="split"
         index = document.get("index")
         frame = pd.DataFrame(document["data"], index, document["columns"])
         return frame.reset_index(drop=index is None or index[0] == 0, allow_duplicates=True)
@@ -89,9 +87,9 @@ def _table_in(document: Any, remarks: Remarks) -> pd.DataFrame:
         remarks.note(f"Records under {quoted(key)}.")
         return pd.json_normalize(rows)
     values = list(document.values())
-    if _are_all(values, list):
+    if _are_all(values, list):  # a list for each column
         return pd.DataFrame(document)
-    if _are_all(values, dict):
+    if _are_all(values, dict):  # pandas' orient="columns"
         frame = pd.DataFrame(document)
         return frame.reset_index(drop="0" in frame.index, allow_duplicates=True)
     if any(isinstance(value, dict | list) for value in values):
@@ -99,11 +97,23 @@ def _table_in(document: Any, remarks: Remarks) -> pd.DataFrame:
     return pd.DataFrame({"time": list(document), "count": values})
 
 
+def _table_of_list(items: list[Any]) -> pd.DataFrame:
+    """Make a table of records, of rows that may start with a header, or of bare counts."""
+    if _are_all(items, dict):
+        return pd.json_normalize(items)
+    if not _are_all(items, list):
+        return pd.DataFrame({"count": items})
+    if _are_all(items[0], str):
+        return pd.DataFrame(items[1:], columns=items[0])
+    return pd.DataFrame(items, columns=[f"column {at + 1}" for at in range(len(items[0]))])
+
+
 def _are_all(items: Any, kind: type) -> bool:
     return isinstance(items, list) and bool(items) and all(isinstance(item, kind) for item in items)
 
 
 def _lists_of_records(document: dict[str, Any], prefix: str = "") -> dict[str, list[Any]]:
+    """Return every list of records in a document, under a path such as `result.records`."""
     found = {}
     for key, value in document.items():
         if _are_all(value, dict):
@@ -114,6 +124,6 @@ def _lists_of_records(document: dict[str, Any], prefix: str = "") -> dict[str, l
 
 
 def _with_short_names(frame: pd.DataFrame) -> pd.DataFrame:
-    """GeoJSON and ArcGIS wrap the fields of each record."""
+    """Remove the prefix that GeoJSON and ArcGIS give to each field, unless names would then clash."""
     short = [re.sub(r"^(properties|attributes|fields)\.", "", str(name)) for name in frame.columns]
     return frame.set_axis(short, axis=1) if len(set(short)) == len(short) else frame

@@ -38,10 +38,12 @@ class CellTable:
     frame: FrameFacts | None = None  # None for a file
 
     def position(self, name: str) -> int:
+        """Return the position of a column, or raise an error that suggests the nearest name."""
         exact = self._positions.get(name, ())
         return exact[0] if len(exact) == 1 else find_column(name, self.names)
 
     def has(self, name: str) -> bool:
+        """Whether there is a column of this name, in any case and spacing."""
         return loosely(name) in self._loose_names
 
     # A panel asks for each of its thousands of columns by name, several times over.
@@ -57,19 +59,25 @@ class CellTable:
         return set(map(loosely, self.names))
 
     def is_unnamed(self, position: int) -> bool:
+        """Whether the header had nothing for a column."""
         return self.names[position] == f"column {position + 1}"
 
     def whole_column(self, position: int) -> list[Any]:
+        """Return the distinct cells of a column, including those in the rows that `where` left out."""
         return [cell for (cell,) in self.scan([position])]
 
     def rows(self, keep: np.ndarray) -> Self:
+        """Return the table with only the rows in the mask `keep`."""
         if keep.all():
             return self
         return replace(self, columns=[column[keep] for column in self.columns], row_numbers=self.row_numbers[keep])
 
 
 def find_column(name: str, names: list[str]) -> int:
-    """By exact name if possible, then in any case, then with spaces, dots and underscores alike."""
+    """Return the position of a column, which may be given as `column 3`.
+
+    An exact name goes first, then one in another case, and then one in which spaces, dots and underscores differ.
+    """
     for form in (text, folded, loosely):
         found = [position for position, label in enumerate(names) if form(label) == form(name)]
         if len(found) == 1:

@@ -37,6 +37,7 @@ def sheet_rows(content: bytes, sheet: str | int | None, wanted: list[str], remar
 
 
 def _title(sheet: str | int, titles: list[str]) -> str:
+    """Return the title of the sheet asked for. Text is first taken for a name, and an int for a number from 1."""
     numbered = {str(number): title for number, title in enumerate(titles, 1)}
     named = {folded(title): title for title in titles}
     if title := (numbered | named if isinstance(sheet, str) else named | numbered).get(folded(sheet)):
@@ -45,13 +46,14 @@ def _title(sheet: str | int, titles: list[str]) -> str:
 
 
 def _columns(rows: list[Row], wanted: list[str]) -> set[str]:
+    """Return the folded names of a sheet's columns, or none if it holds no table."""
     with suppress(DataError):
         return set(map(folded, find_layout(rows[:HEAD_ROWS], wanted).names))
     return set()
 
 
 def _refuse_vast_sheets(content: bytes) -> None:
-    """A sheet is loaded as a full rectangle, so one stray cell in a far corner would exhaust the memory."""
+    """Refuse a sheet with a stray cell in a far corner. It is loaded as a rectangle, which would fill the memory."""
     if not content.startswith(b"PK"):
         return
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -63,7 +65,7 @@ def _refuse_vast_sheets(content: bytes) -> None:
                 letters.add(cell[1])
                 height = max(height, int(cell[2]))
             last = max(letters, key=lambda column: (len(column), column), default=b"").decode()
-            width = sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(last)))
+            width = sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(last)))
             if width * height > MOST_CELLS:
                 raise DataError(
                     f"A sheet reaches column {last} and row {height:,}, past the limit of {MOST_CELLS:,} cells. "
