@@ -16,8 +16,14 @@ from lawpal_stan._description.reading import FORMAT, read
 from lawpal_stan._description.tables import with_paths_from, with_table_written_out
 from lawpal_stan.errors import LawpalError, ModelError
 
-#: A larger file is more likely to be the data, given in the model's place by mistake.
+#: A larger file is more likely to be the data, given in the model's place by mistake, unless it has strata.
 MAX_BYTES = 1_000_000
+# Strata bring matrices. This has room for one between the most strata that a model may have, written in full.
+_MAX_BYTES_WITH_STRATA = 1_000_000_000
+# How a model with strata begins: with their table, or with the line that `to_toml` writes first.
+_SIGN_OF_A_MODEL = re.compile(rb"^[ \t]*(\[[ \t]*strata\b|strata[ \t]*[.=]|format[ \t]*=)", re.MULTILINE)
+# A list of numbers as `tomli_w` writes it, with a line for each. Text is always quoted, so none can look like this.
+_LIST_OF_NUMBERS = re.compile(r"\[\n((?: +[-+\d][-+.\de]*,\n)++) *\]")
 
 # The order of these tables' entries matters: the first flow decides where people start, and the order of the parameters
 # is that of the draws.
@@ -28,13 +34,17 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """Return the text of a model file, which may be in UTF-8 or UTF-16."""
     try:
         with user_path(path).open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            content, limit = file.read(MAX_BYTES + 1), MAX_BYTES
+            if len(content) > limit and _SIGN_OF_A_MODEL.search(content.replace(b"\0", b"")):  # UTF-16 has zeros.
+                limit = _MAX_BYTES_WITH_STRATA
+                while len(content) <= limit and (more := file.read(len(content))):
+                    content += more
     except OSError as error:
         raise ModelError(f"Cannot read the model file {path}: {error.strerror}.") from error
     except LawpalError:
         raise ModelError(f"Expected the path of a model file, not {path!r}.") from None
-    if len(content) > MAX_BYTES:
-        raise ModelError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a model file. Is it the data?")
+    if len(content) > limit:
+        raise ModelError(f"{path} is larger than the limit of {limit:,} bytes for a model file. Is it the data?")
     try:  # Windows editors add a byte-order mark, or save as UTF-16.
         return content.decode("utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
     except UnicodeDecodeError as error:
@@ -79,14 +89,14 @@ def to_toml(keys: Mapping[str, Any]) -> str:
     """Return the text of a model file that has these keys.
 
     `tomli_w` would move an entry that is itself a table to the end of its own table. So where the order matters, the
-    entries are written one by one.
+    entries are written one by one. A list of numbers takes one line, and so a matrix has a line for each row.
     """
     text = tomli_w.dumps(
         {"format": FORMAT, **{key: value for key, value in keys.items() if key not in _ORDERED_TABLES}}
     )
     for table in (name for name in _ORDERED_TABLES if name in keys):
         text += "".join([f"\n[{table}]\n", *(f"{_entry_line(*entry)}\n" for entry in keys[table].items())])
-    return text
+    return _LIST_OF_NUMBERS.sub(lambda found: f"[{' '.join(found[1].split()).removesuffix(',')}]", text)
 
 
 def _entry_line(name: str, value: Any) -> str:

@@ -16,6 +16,7 @@ from lawpal_stan._description.checks import MAX_COVARIANCE
 from lawpal_stan._description.lowering import lower
 from lawpal_stan._filter.filter import Filter, Record
 from lawpal_stan._filter.states import States
+from lawpal_stan._forecast.series import final_name
 from lawpal_stan._forecast.state import draw_state
 from lawpal_stan._problem.completeness import is_final
 from lawpal_stan._problem.layout import Values
@@ -150,11 +151,11 @@ def paths_dataset(problem: Problem, n_observed: int, runs: list[tuple[Start, Pat
     paths = Paths(*(np.concatenate(field) for field in zip(*batches, strict=True)))
     first_simulated = history.shape[1]
     observed = stream_dataset(timeline, problem.observations.counts)
-    final = is_final(timeline)
+    final, stream_names = is_final(timeline), [stream.name for stream in model.streams]
 
     dataset = xr.Dataset(coords=observed.isel(time=slice(first_simulated, None)).coords)
     for number, stream in enumerate(model.streams):
-        observed.coords[f"{stream.name}_final"] = "time", final[:, number].all(axis=1)
+        observed.coords[final_name(stream.name, stream_names)] = "time", final[:, number].all(axis=1)
         # A stream that is a total over the strata is kept in the place of the first stratum.
         drawn = paths.counts[:, :, number, 0] if stream.total else paths.counts[:, :, number]
         values = drawn.astype(float if stream.is_real or np.isnan(drawn).any() else np.int64)
@@ -171,17 +172,18 @@ def paths_dataset(problem: Problem, n_observed: int, runs: list[tuple[Start, Pat
         compartments, flows = np.split(outputs, [len(model.compartments)], axis=2)
         dataset[f"{prefix}compartments"] = by_stratum(model, ("sample", f"{prefix}time", "compartment"), compartments)
         dataset[f"{prefix}flows"] = by_stratum(model, ("sample", f"{prefix}time", "flow"), flows)
+    observed_names = {name: f"observed_{name}" for name in observed.variables if name != "stratum"}
+    taken = {*dataset.variables, *observed_names.values(), "filtered_time", "arm"}
     effects = [state.effect for state in lower(model, "exact", for_output=True).states if state.effect]
     for name, path in zip(effects, np.moveaxis(paths.effects, 2, 0), strict=True):
-        dataset[name] = by_stratum(model, _PATH_DIMS, path)
+        dataset[f"{name} (effect)" if name in taken else name] = by_stratum(model, _PATH_DIMS, path)
     # Summaries round numbers of people, so they must know which compartments and flows are something else.
     if amounts := [*model.reservoirs, *(flow.name for flow in model.flows if not model.moves_people(flow))]:
         dataset["compartments"].attrs["amounts"] = ", ".join(amounts)
 
-    observed_names = {name: f"observed_{name}" for name in observed.variables if name != "stratum"}
     return dataset.assign(observed.isel(time=slice(n_observed)).rename(observed_names)).assign_coords(
         filtered_time=timeline.index[:first_simulated].rename("filtered_time"),
-        stream=[stream.name for stream in model.streams],
+        stream=stream_names,
         compartment=list(model.compartments),
         flow=[flow.name for flow in model.flows],
     )

@@ -7,6 +7,7 @@ import xarray as xr
 
 from lawpal_stan._base.arrays import Ints
 from lawpal_stan._description.parts import Stream
+from lawpal_stan._forecast.series import final_name, streams
 from lawpal_stan._problem.periods import Periods
 from lawpal_stan._problem.timeline import Timeline
 
@@ -31,7 +32,7 @@ def in_periods(paths: xr.Dataset, timeline: Timeline) -> xr.Dataset:
         for prefix in ("", "observed_"):
             _regroup_stream(grouped, paths, stream, prefix, starts[f"{prefix}time"])
             grouped[f"{prefix}{stream.name}_days"].attrs.update(period_days=periods.usual_days, period=periods.name)
-        final = f"observed_{stream.name}_final"
+        final = f"observed_{final_name(stream.name, streams(paths))}"
         all_final = np.logical_and.reduceat(paths[final].to_numpy(), starts["observed_time"])
         grouped.coords[final] = "observed_time", all_final
         if not stream.flows:

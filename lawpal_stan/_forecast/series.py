@@ -3,6 +3,7 @@
 `pick` returns any of them in the same form, a `Series`, on which the summaries, the hub tables and the fan chart work.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,9 @@ from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Ints
 from lawpal_stan._problem.schedules import REPORT, Even
 from lawpal_stan.errors import LawpalError, option, suggest
+
+#: The name of all new infections together. They are also "infections", unless the user has something of that name.
+ALL_INFECTIONS = "all infections"
 
 _MONTHS_DIFFER = 0.07  # the most, as a share, by which a month is shorter or longer than 30 days
 
@@ -147,6 +151,11 @@ def _in_stratum(values: xr.DataArray, stratum: str | None) -> xr.DataArray:
     return values.reset_coords(drop=True).transpose(..., "time")
 
 
+def final_name(stream: str, stream_names: Collection[str]) -> str:
+    """Return the name, after "observed_", of the coordinate that says which of a stream's counts are final."""
+    return f"{stream} is final" if f"{stream}_final" in stream_names else f"{stream}_final"
+
+
 def has_counts(forecast: xr.Dataset, stream: str) -> bool:
     """Whether any window of the stream ends within the forecast."""
     return bool(forecast[f"{stream}_days"].any())
@@ -175,7 +184,8 @@ def _find_hidden(forecast: xr.Dataset, name: str) -> tuple[str, list[str]]:
     """Look up a name that is not a stream's. Returns "compartment" or "flow", and the labels there to add up."""
     choices = {str(label): (dim, [label]) for dim in ("flow", "compartment") for label in forecast.indexes[dim]}
     if flows := infection_flows(forecast):
-        choices.setdefault("infections", ("flow", flows))
+        choices[ALL_INFECTIONS] = "flow", flows
+        choices.setdefault("infections", choices[ALL_INFECTIONS])
     if name not in choices:
         known = [*streams(forecast), *choices]
         raise LawpalError(

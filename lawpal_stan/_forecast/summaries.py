@@ -12,6 +12,7 @@ import xarray as xr
 from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._forecast.series import (
+    ALL_INFECTIONS,
     Series,
     check_stratum,
     has_counts,
@@ -73,11 +74,12 @@ def quantiles(forecast: xr.Dataset, levels: Sequence[float] = (0.05, 0.25, 0.5, 
     checked = checked_levels(levels)
     columns = [f"{100 * level:g}%" for level in checked]
     tables = {}
-    for name in counted_streams(one_arm(forecast)):
+    total = f"{TOTAL} (total)" if TOTAL in one_arm(forecast).indexes.get("stratum", ()) else TOTAL
+    for name in counted_streams(forecast):
         for stratum in strata(forecast, name):
             paths = pick(forecast, name, stratum).paths
             values = path_quantiles(paths, checked).T
-            tables[name, stratum or TOTAL] = pd.DataFrame(values, index=paths.indexes["time"], columns=columns)
+            tables[name, stratum or total] = pd.DataFrame(values, index=paths.indexes["time"], columns=columns)
     table = pd.concat(tables, names=["stream", "stratum"]).convert_dtypes()
     return table if "stratum" in forecast.dims else table.droplevel("stratum")
 
@@ -219,7 +221,8 @@ def difference(scenario: xr.Dataset, *, stratum: str | None = None, probability:
     Returns:
         A row for each quantity. `baseline` and `scenario` are the medians in each arm. `difference` is the median of
         the scenario minus the baseline within a pair of paths, and `lower` to `upper` is its interval. `chance_fewer`
-        is the share of pairs in which the scenario has fewer.
+        is the share of pairs in which the scenario has fewer. A stream that is itself called "infections" has the
+        row "infections (stream)".
 
     Example:
         >>> lp.forecasts.difference(fit.scenario({"beta": "0.7 * beta"}, periods=28)).loc["infections"]
@@ -231,7 +234,7 @@ def difference(scenario: xr.Dataset, *, stratum: str | None = None, probability:
     if stratum not in strata(scenario, "compartments"):
         check_stratum(scenario, stream_names[0], stratum)
 
-    names = ["infections"] if infection_flows(scenario) else []
+    names = [ALL_INFECTIONS] if infection_flows(scenario) else []
     names += [name for name in stream_names if has_counts(scenario, name) and stratum in strata(scenario, name)]
     names += list(scenario.indexes["flow"])
     quantities = [pick(scenario, name, stratum) for name in names]
@@ -240,14 +243,22 @@ def difference(scenario: xr.Dataset, *, stratum: str | None = None, probability:
         baseline, changed = (_total_or_peak(series, arm) for arm in ("baseline", "scenario"))
         medians = [path_quantiles(baseline, 0.5), path_quantiles(changed, 0.5)]
         sizes = [*medians, *path_quantiles(changed - baseline, levels)]
-        label = f"peak of {series.name}" if series.is_level else series.name
-        rows[label] = [*(np.rint(sizes) if series.is_whole else sizes), np.mean(changed < baseline)]
+        rows[_row_label(series, names)] = [*(np.rint(sizes) if series.is_whole else sizes), np.mean(changed < baseline)]
 
     size_columns = ["baseline", "scenario", "difference", "lower", "upper"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=[*size_columns, "chance_fewer"])
     if all(series.is_whole for series in quantities):
         table = table.astype(dict.fromkeys(size_columns, np.int64))
     return table.rename_axis("quantity")
+
+
+def _row_label(series: Series, names: list[str]) -> str:
+    """Label a row of `difference`. The row "infections" is always the model's own, whatever the streams are called."""
+    if series.is_level:
+        return f"peak of {series.name}"
+    if series.name == "infections" and ALL_INFECTIONS in names:
+        return "infections (stream)"
+    return "infections" if series.name == ALL_INFECTIONS else series.name
 
 
 def _total_or_peak(series: Series, arm: str) -> Floats:

@@ -10,8 +10,9 @@ import pandas as pd
 from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._data import FEWEST_TO_LOOK_CUMULATIVE, Covariates, Inputs, covariates_for, looks_cumulative
 from lawpal_stan._data.remarks import names
-from lawpal_stan._description.parts import Covariate, Description
+from lawpal_stan._description.parts import Covariate, Description, Stream
 from lawpal_stan._problem.columns import ORDINAL_OF_1970, Column, day_number, of_strata, period_label
+from lawpal_stan._problem.observations import completeness_names
 from lawpal_stan._problem.request import request_for
 from lawpal_stan._problem.timeline import Timeline, lead_days
 from lawpal_stan.errors import DataError, LawpalWarning, suggest, worded
@@ -34,16 +35,28 @@ def by_day(model: Description, given: Inputs, period_days: int = 1, n_days: int 
         found[name] = _daily(name, _in_days(rows, period_days, n_days), values, rule)
     for stream in model.streams:
         if stream.tested and (given.counts or _holder(model, stream.tested, given)):
-            if "/" in stream.tested:
-                raise DataError(
-                    f"observe.{stream.name}.tested: a saved fit cannot hold a name with a slash. Rename it."
-                )
+            _check_tested_name(model, stream, to_simulate=not given.counts)
             rows, values = _find(model, stream.tested, given, f"observe.{stream.name}.tested", stream.total)
             rows = _in_days(rows, period_days, n_days)
             if not given.counts:  # A simulated survey is made once, however long it is until the next.
                 rows = replace(rows, lasts=np.where(rows.lasts - rows.firsts == 6, rows.lasts, rows.firsts))
             found[stream.tested] = _daily(stream.tested, rows, values, Covariate(stream.tested, 0, False, False))
     return found
+
+
+def _check_tested_name(model: Description, stream: Stream, *, to_simulate: bool) -> None:
+    """Results hold the numbers tested under the name of their column, which must not be that of anything else there."""
+    place, name = f"observe.{stream.name}.tested", str(stream.tested)
+    if "/" in name:
+        raise DataError(f"{place}: a saved fit cannot hold a name with a slash. Rename it.")
+    taken = {"time", "covariate_t", "stratum"}
+    for each in model.streams:
+        taken |= {f"{each.name}_days", *completeness_names(each)}
+    if to_simulate:
+        taken |= {"replicate", "reporting", "stream", "compartment", "compartments", "flow", "flows"}
+        taken |= {*model.paths, *model.hidden_paths}
+    if name in taken:
+        raise DataError(f'{place}: results use the name "{name}" for something else. Rename that column.')
 
 
 def _holder(model: Description, column: str, given: Inputs) -> tuple[Covariates, list[str]] | None:

@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -43,6 +44,17 @@ def test_a_bad_file_is_explained(content, message, tmp_path):
         (tmp_path / "model.toml").write_bytes(content)
     with pytest.raises(lp.ModelError, match=message):
         lp.Model.from_file(tmp_path / "model.toml")
+
+
+def test_a_large_matrix_is_written_with_a_row_to_a_line_and_opens_again(tmp_path):
+    contact = np.random.default_rng(1).random((373, 373)) ** 9
+    strata = {"names": [f"area {number}" for number in range(373)], "contact": contact.tolist()}
+    model = sir(rate="beta * contact(I / N)", strata=strata, population=[1000] * 373, covariance="within_strata")
+    model.to_file(tmp_path / "model.toml")
+    lines = (tmp_path / "model.toml").read_text().splitlines()
+    assert f"    {contact[5].tolist()}," in lines
+    assert len(lines) < 3 * 373
+    assert lp.Model.from_file(tmp_path / "model.toml").to_dict() == model.to_dict()
 
 
 def test_no_break_spaces_from_a_web_page():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lawpal_stan._forecast.series import Series, streams
+from lawpal_stan._forecast.series import Series, final_name, streams
 from lawpal_stan.errors import LawpalError
 
 SATURDAY = 5  # as `Timestamp.weekday` numbers it
@@ -35,7 +35,8 @@ def in_weeks(forecast: xr.Dataset, series: Series) -> Series:
         return series
     if series.window_days != 1:
         raise LawpalError(f'weekly: the counts of "{series.name}" are neither daily nor of weeks that end on Saturday.')
-    is_usable = (forecast[f"observed_{series.name}_days"] == 1) & forecast[f"observed_{series.name}_final"]
+    is_final = forecast[f"observed_{final_name(series.name, streams(forecast))}"]
+    is_usable = (forecast[f"observed_{series.name}_days"] == 1) & is_final
     observed = series.past.reindex(time=forecast.indexes["observed_time"][is_usable.to_numpy()].to_numpy())
 
     future = series.paths.indexes["time"]
