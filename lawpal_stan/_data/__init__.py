@@ -1,9 +1,10 @@
 """The one door for data: any source becomes a table once, and a table becomes checked series once.
 
-    source ──▶ tables/ ──▶ CellTable ──▶ rows/ ──▶ series/ ──▶ Counts, Covariates
+    source ──▶ tables/ ──▶ CellTable ──▶ rows/ ──▶ series/ ──▶ Counts, Covariates, Triangle
                                    └───▶ labelled.py ──▶ the columns of a table of strata, and matrices
 
     read.py, vintages.py   `read_counts`, `read_covariates` and `read_vintages`, which need no model
+    triangles.py           `read_triangle`, which gives every vintage at once, for nowcasts
     inputs.py              the same for a model, which says what it wants in a `Request`
     options.py             the options, which are the same for every kind of table
     cells/                 what a single cell may be
@@ -24,6 +25,8 @@ from lawpal_stan._data.series.corrections import looks_cumulative
 from lawpal_stan._data.series.counts import Counts
 from lawpal_stan._data.series.covariates import Covariates
 from lawpal_stan._data.series.groups import Groups
+from lawpal_stan._data.series.triangle import Triangle, triangle_of
+from lawpal_stan._data.triangles import read_triangle
 from lawpal_stan._data.vintages import Vintages, read_vintages
 
 __all__ = [
@@ -35,6 +38,7 @@ __all__ = [
     "LabelledTable",
     "Options",
     "Request",
+    "Triangle",
     "Vintages",
     "WantedStream",
     "check_counts",
@@ -47,7 +51,9 @@ __all__ = [
     "read_counts",
     "read_covariates",
     "read_matrix",
+    "read_triangle",
     "read_vintages",
     "refuse_impossible",
     "split_source",
+    "triangle_of",
 ]

@@ -72,6 +72,8 @@ class Options:
     tested: dict[str, str] = field(default_factory=dict, metadata=_INTERNAL)
     #: Whether the model gives each of its signals a limit of detection.
     has_limits: bool = field(default=False, metadata=_INTERNAL)
+    #: For a wide triangle, whose `as_of_column` holds delays: the days in their unit, or 0 if its header does not say.
+    delay_unit: int | None = field(default=None, metadata=_INTERNAL)
     #: Names that may be columns. They help to find the header, the sheet and the encoding.
     expected: list[str] = field(default_factory=list, metadata=_INTERNAL)
     #: Columns that hold neither times nor counts.

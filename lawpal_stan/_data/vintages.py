@@ -118,3 +118,8 @@ def read_vintages(path: Any, count: str | Sequence[str] | None = None, **options
     """
     checked = Options.from_keywords(count=count, **options)
     return Vintages(path, checked, partial(to_pandas, as_frame=checked.gives_frame(count)))
+
+
+def rows_of(vintages: Vintages) -> pipeline.DatedRows:
+    """The table behind some vintages, for this package's own use."""
+    return vintages._rows

@@ -95,6 +95,24 @@ class VintageTable:
         known[versions.rows[versions.is_latest & ~self._withdrawn(versions, remarks)]] = True
         return known
 
+    def changes(self, day: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each time up to a day that a row came to stand or ceased to: the row, the day, and 1 or -1 for which it did.
+
+        A row stands until its next version. One that has been withdrawn stood until the next publication.
+        """
+        rows, days = np.flatnonzero(self.published.days <= day), self.published.days
+        if self.holds_new_reports:
+            return rows, days[rows], np.ones(len(rows))
+        versions = self._versions(rows, Remarks())
+        rows, releases = versions.rows, np.append(np.unique(days[rows]), day + 1)
+        ends = np.where(versions.is_latest, day + 1, np.roll(days[rows], -1))
+        is_dropped = self._withdrawn(versions, Remarks()) | (self.options.as_of_rows == "snapshots")
+        next_releases = releases[np.searchsorted(releases, days[rows], side="right")]
+        ends = np.where(is_dropped, np.minimum(ends, next_releases), ends)
+        has_ended = ends <= day
+        signs = np.repeat([1.0, -1.0], [len(rows), has_ended.sum()])
+        return np.append(rows, rows[has_ended]), np.append(days[rows], ends[has_ended]), signs
+
     @cached_property
     def holds_new_reports(self) -> bool:
         """Whether the rows for a period add up. Unless the user says so, that is inferred only with `sum_rows`."""
@@ -120,7 +138,7 @@ class VintageTable:
         )
 
     @cached_property
-    def _groups(self) -> np.ndarray:
+    def groups(self) -> np.ndarray:
         """The series of each row, which is its value of `by`."""
         if self.options.by is None:
             return np.zeros(len(self.times.values), np.int64)
@@ -129,7 +147,7 @@ class VintageTable:
     @cached_property
     def _periods(self) -> np.ndarray:
         """One number for each period of each series. Rows that `where` lists several values for are different too."""
-        keys = joined(codes_of(self.times.values), self._groups)
+        keys = joined(codes_of(self.times.values), self.groups)
         for name in self.options.where:
             keys = joined(keys, label_codes(self.table.columns[self.table.position(name)]))
         return keys
@@ -246,7 +264,7 @@ class VintageTable:
         the earlier values as it lacks.
         """
         withdrawn, stated = np.zeros(len(versions.rows), bool), self.options.as_of_rows == "snapshots"
-        issues, groups, times = (each[versions.rows] for each in (self._issues, self._groups, self.times.values))
+        issues, groups, times = (each[versions.rows] for each in (self._issues, self.groups, self.times.values))
         is_stale = versions.is_latest & (issues < issues.max())
         if self.options.as_of_rows == "changes" or not is_stale.any():
             return withdrawn

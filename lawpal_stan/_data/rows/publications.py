@@ -13,7 +13,9 @@ from lawpal_stan._data.options import Bound, Options
 from lawpal_stan._data.remarks import Remarks, names, quoted
 from lawpal_stan._data.rows.columns import mostly
 from lawpal_stan._data.rows.dates import DateReader, day_of
+from lawpal_stan._data.rows.delay_columns import publication_days
 from lawpal_stan._data.rows.time_columns import find_time_columns
+from lawpal_stan._data.rows.times import Times
 from lawpal_stan._data.tables.table import CellTable
 from lawpal_stan.errors import DataError
 
@@ -72,9 +74,15 @@ def with_as_of_column(table: CellTable, options: Options) -> Options:
     return options
 
 
-def read_publications(table: CellTable, options: Options, remarks: Remarks) -> Publications:
-    """Read the column `options.as_of_column`, in which every row must have a date."""
+def read_publications(table: CellTable, periods: Times, options: Options, remarks: Remarks) -> Publications:
+    """Read the column `options.as_of_column`, in which every row must have a date. `periods` are the rows' own."""
     at = table.position(str(options.as_of_column))
+    if options.delay_unit is not None:
+        if not periods.dated:
+            raise DataError(f"A table with a column for each delay needs dates. Give them, or {option('first_date')}.")
+        dates = periods.lasts if periods.by_lasts and periods.lasts is not None else periods.values
+        days = publication_days(dates, table.columns[at], options, remarks)
+        return Publications(days, days * _SECONDS_IN_A_DAY)
     name = table.names[at]
     times = DateReader(name, lambda: table.whole_column(at), options, remarks).read(table.columns[at])
     if (unread := np.isnan(times.values) | (not times.dated)).any():
@@ -86,6 +94,8 @@ def read_publications(table: CellTable, options: Options, remarks: Remarks) -> P
             column=name,
         )
     days = times.values.astype(np.int64)
+    if times.unit == "week" and periods.unit == "day" and np.gcd.reduce(np.diff(np.unique(periods.values))) == 1:
+        days += 6  # What a week's publication says of that week's own days was not known before it ended.
     codes, unique = distinct(table.columns[at])
     return Publications(days, days * _SECONDS_IN_A_DAY + np.array([_seconds(text(cell)) for cell in unique])[codes])
 

@@ -9,6 +9,7 @@ from lawpal_stan._data.options import EVERY_COLUMN, Options
 from lawpal_stan._data.remarks import Remarks, names, quoted
 from lawpal_stan._data.request import Request
 from lawpal_stan._data.rows import columns
+from lawpal_stan._data.rows.delay_columns import lengthened_triangle
 from lawpal_stan._data.rows.publications import with_as_of_column
 from lawpal_stan._data.rows.row_numbers import are_row_labels, check_row_numbers
 from lawpal_stan._data.rows.time_columns import find_time_columns, guess_time_column
@@ -35,6 +36,7 @@ def select(table: CellTable, options: Options, remarks: Remarks, request: Reques
         _warn_of_merged_labels(table, options, remarks)
         table = _with_twins_numbered(table, options, remarks)
     table, options = _as_long(table, options, remarks)
+    table, options = lengthened_triangle(table, options, remarks)
     if request:
         options = request.completed(options, table.has)
     for name in options.columns:

@@ -12,6 +12,7 @@ import numpy as np
 
 from lawpal_stan._data.cells.days import time_labels
 from lawpal_stan._data.remarks import Remarks, listed, quoted
+from lawpal_stan._data.rows.reports import Reports
 
 MOST_PERIODS = 100_000
 MOST_VALUES = 50_000_000
@@ -35,6 +36,9 @@ class History:
 
     day: int  # since 1970
     since: Callable[[int], list[Vintage]]  # the earlier vintages from a given day on, in order
+    #: The same history as changes to the counts, which are far quicker to add up. None where the counts are not sums of
+    #: the table's rows, as with running totals.
+    reports: Callable[[], Reports] | None = None
 
     def renamed(self, old_names: Mapping[str, str]) -> "History":
         """The history of series that have been chosen or renamed. `old_names` gives what each new name was."""
@@ -42,7 +46,8 @@ class History:
         def since(first_day: int) -> list[Vintage]:
             return [Vintage(day, counts.chosen(old_names)) for day, counts in self.since(first_day)]
 
-        return History(self.day, since)
+        reports = self.reports
+        return History(self.day, since, reports and (lambda: reports().renamed(old_names)))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from lawpal_stan._data.options import Bound, Options
 from lawpal_stan._data.remarks import Remarks, counted, listed, names, quoted
 from lawpal_stan._data.rows.as_of import VintageTable
 from lawpal_stan._data.rows.publications import read_publications
+from lawpal_stan._data.rows.reports import reports_in
 from lawpal_stan._data.rows.row_times import dated_rows
 from lawpal_stan._data.rows.selection import Selection
 from lawpal_stan._data.rows.times import Times
@@ -62,7 +63,11 @@ class DatedRows:
             wanted = days[(first_day <= days) & (days < today)].tolist()
             return [Vintage(day, counts) for day in wanted if (counts := self._vintage(day))]
 
-        return History(today, since)
+        are_sums = not (
+            options.cumulative or options.closed_on or options.irregular or options.negatives == "take-back"
+        )
+        reports = partial(reports_in, self.vintages, self.selection.count_columns, today)
+        return History(today, since, reports if are_sums else None)
 
     def _vintage(self, day: int) -> Counts | None:
         if day not in self._earlier:
@@ -88,7 +93,7 @@ def with_times(selection: Selection, remarks: Remarks) -> DatedRows:
     if options.as_of_column:
         events = [selection.count_columns[name] for name, kind in kinds.items() if kind == EVENTS]
         values = [*counts, *map(table.position, options.covariates)]
-        published = read_publications(table, options, remarks)
+        published = read_publications(table, times, options, remarks)
         first_events = next(iter(events), None)
         vintages = VintageTable(table, times, published, selection.time_columns, values, first_events, options)
     return DatedRows(replace(selection, table=table, options=options), times, vintages)
