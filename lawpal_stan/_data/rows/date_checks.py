@@ -23,7 +23,10 @@ _UTC_TIME = re.compile(r"[T ](\d\d):([03]0)(:00(\.0+)?)? ?(Z|UTC|GMT|\+00(:?00)?
 def check_dates(
     name: str, cells: np.ndarray, days: np.ndarray, meaning: str | None, options: Options, remarks: Remarks
 ) -> None:
-    """`days` is the reading of `cells`, and `meaning` what bare numbers among them were taken for."""
+    """Refuse years of another calendar, and warn of dates that may have been shifted on export.
+
+    `days` is the reading of `cells`, and `meaning` is what bare numbers among them were taken for.
+    """
     cells, days = cells[~np.isnan(days)], days[~np.isnan(days)].astype(int)
     if not len(days):
         return

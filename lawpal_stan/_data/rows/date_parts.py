@@ -16,11 +16,14 @@ from lawpal_stan._data.rows.dates import DateReader
 from lawpal_stan._data.tables.table import CellTable
 from lawpal_stan.errors import DataError
 
+_ROWS_EXAMINED = 20
+_FORTNIGHTS_IN_A_YEAR = 26
+
 
 def time_cells(
     table: CellTable, positions: list[int], name: str, options: Options, remarks: Remarks
 ) -> tuple[np.ndarray, DateReader]:
-    """One cell for each row, joined from its parts if need be, and the reader for those cells."""
+    """Return one cell for each row, joined from its parts if need be, and the reader for those cells."""
     positions = _without_repeated_year(table, _largest_unit_first(table, positions))
     if len(positions) == 1:
         return table.columns[positions[0]], DateReader(name, lambda: table.whole_column(positions[0]), options, remarks)
@@ -49,20 +52,22 @@ def holds_years(column: np.ndarray) -> bool:
 
 
 def repeats_years(column: np.ndarray) -> bool:
-    """Years that each stand in several rows, which counts of the same size would not."""
+    """Whether a column holds years that each stand in several rows, as counts of about 2,000 would not."""
     return len(distinct(column)[1]) <= len(column) / 2 and holds_years(column)
 
 
 def holds_seasons(name: str, cells: np.ndarray) -> bool:
-    """Whether 2019/20 is a winter, and not the twentieth week of 2019."""
+    """Whether cells such as 2019/20 are winters, and not the twentieth week of 2019."""
     pairs = [pair for cell in cells if (pair := re.fullmatch(r"(\d{4}) ?[-/–] ?(?:\d\d)?(\d\d)", text(cell)))]
     consecutive = all((int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs)
     return bool(pairs) and consecutive and not time_words(name) & {"date", "week", "month"}
 
 
 def _largest_unit_first(table: CellTable, positions: list[int]) -> list[int]:
+    """Put the columns in the order of year, then month or week, then day."""
+
     def rank(at: int) -> int:
-        if any(re.fullmatch(r"\d{4}(\.0)?", text(cell)) for cell in table.columns[at][:20]):
+        if any(re.fullmatch(r"\d{4}(\.0)?", text(cell)) for cell in table.columns[at][:_ROWS_EXAMINED]):
             return 0
         return 2 if "day" in time_words(table.names[at]) else 1
 
@@ -70,15 +75,16 @@ def _largest_unit_first(table: CellTable, positions: list[int]) -> list[int]:
 
 
 def _without_repeated_year(table: CellTable, positions: list[int]) -> list[int]:
-    """Beside a column of years, a week written as 2020-W12 or 202012 is already complete."""
+    """Drop a column of years if the weeks beside it have their own, as 2020-W12 and 202012 do."""
     if len(positions) != 2 or not holds_years(table.columns[positions[0]]):
         return positions
-    weeks = list(filter(None, _texts(table.columns[positions[1]][:20])))
+    weeks = list(filter(None, _texts(table.columns[positions[1]][:_ROWS_EXAMINED])))
     complete = sum(is_date(week) or bool(re.fullmatch(r"\d{6}", week)) for week in weeks)
     return positions[1:] if complete > len(weeks) / 2 else positions
 
 
 def _check_parts(table: CellTable, positions: list[int], name: str) -> None:
+    """Refuse columns that cannot be joined into one date."""
     units = [time_words(table.names[at]) for at in positions]
     if len(units) == 2 and units[1] & {"day", "date"}:
         raise DataError(
@@ -87,7 +93,7 @@ def _check_parts(table: CellTable, positions: list[int], name: str) -> None:
     if len(units) == 3 and any("week" in named for named in units):
         raise DataError(f"Three columns of dates must be a year, a month and a day, unlike {quoted(name)}.")
     for at in positions:
-        if holds_seasons(table.names[at], table.columns[at][:20]):
+        if holds_seasons(table.names[at], table.columns[at][:_ROWS_EXAMINED]):
             raise DataError(
                 f"{quoted(table.names[at])} holds seasons, which span two years. "
                 f"Add a column with the year of each week, and name that with {option('date')}."
@@ -95,16 +101,20 @@ def _check_parts(table: CellTable, positions: list[int], name: str) -> None:
 
 
 def _fortnight(year: str, number: str) -> str:
-    """As a decimal year, since a year is taken to have 26."""
-    if not (year.isdecimal() and number.isdecimal() and 1 <= int(number) <= 26):
-        return f"{year} {number}".strip() and f"fortnight {number} of {year}"
-    return f"{int(year) + (int(number) - 1) / 26:.6f}"
+    """Write a numbered fortnight as a decimal year. A faulty one is put in words, for the message that refuses it."""
+    if not year and not number:
+        return ""
+    if not (year.isdecimal() and number.isdecimal() and 1 <= int(number) <= _FORTNIGHTS_IN_A_YEAR):
+        return f"fortnight {number} of {year}"
+    return f"{int(year) + (int(number) - 1) / _FORTNIGHTS_IN_A_YEAR:.6f}"
 
 
 def _texts(column: np.ndarray) -> np.ndarray:
+    """Return each cell as text, without the `.0` that pandas adds to whole numbers in a column with a blank."""
     codes, unique = distinct(column)
     return np.array([text(cell).removesuffix(".0") for cell in unique], object)[codes]
 
 
 def _joined(rows: Iterable[tuple[Any, ...]]) -> list[str]:
+    """Join the parts in each row into one cell, such as `2020/3/13`."""
     return ["/".join(filter(None, map(text, parts))) for parts in rows]

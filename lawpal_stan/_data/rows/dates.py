@@ -23,7 +23,11 @@ from lawpal_stan.errors import DataError
 
 @dataclass(frozen=True)
 class DateReader:
-    """`whole_column` gives the cells that `where` left out too. It is called only when the chosen ones leave doubt."""
+    """Reads the column called `name`, and asks the user where its cells could be read in two ways.
+
+    `whole_column` also gives the cells that `where` left out. That may take a pass over the file, so it is called only
+    when the chosen cells leave a doubt.
+    """
 
     name: str
     whole_column: Callable[[], Iterable[Any]]
@@ -31,6 +35,7 @@ class DateReader:
     remarks: Remarks
 
     def read(self, cells: np.ndarray) -> Times:
+        """Return the time of each cell. The commonest form decides the unit, and cells of other forms are NaN."""
         codes, unique = distinct(cells)
         if holds_decimal_years(self.name, unique):
             return read_decimal_years(self.name, unique, self.options, self.remarks).rows(codes)
@@ -39,9 +44,7 @@ class DateReader:
         kinds = [form.kind for form in forms if form]
         commonest = max(dict.fromkeys(kinds), key=kinds.count, default="ymd")
         if commonest in ("number", "numbered_week"):
-            weekly = commonest == "numbered_week" or "week" in time_words(self.name)
-            unit: Unit = "week index" if weekly else "index"
-            unit = "fortnight index" if "fortnight" in time_words(self.name) else unit
+            unit = self._unit_of_index(commonest)
             values = [form.parts[0] if form and form.kind == commonest else None for form in forms]
         elif commonest == "month" or (commonest == "pair" and self._pairs_are_months(forms, meaning)):
             unit = "month"
@@ -63,6 +66,13 @@ class DateReader:
             check_dates(self.name, unique, times, meaning, self.options, self.remarks)
         return Times(times[codes], unit, system)
 
+    def _unit_of_index(self, kind: str) -> Unit:
+        """Return what a plain index counts, going by its name and by the `kind` of form that its cells have."""
+        named = time_words(self.name)
+        if "fortnight" in named:
+            return "fortnight index"
+        return "week index" if kind == "numbered_week" or "week" in named else "index"
+
     def _forms(self, cells: Iterable[Any]) -> tuple[list[Any], str | None]:
         """The forms of the cells, and what bare numbers among them were taken for."""
         cells, named = list(cells), time_words(self.name)
@@ -76,7 +86,7 @@ class DateReader:
         return forms, meaning
 
     def _are_short_dates(self, numbers: list[int]) -> bool:
-        """Six digits are a year and a week where they can be, but 200313 may also be 13 March 2020."""
+        """Whether numbers such as 200313 are dates with two-digit years. Where they can be, they are weeks instead."""
         if not numbers or not 100_000 <= max(numbers) <= 311_299 or self.options.weeks:
             return False
         triples = [in_pairs(number) for number in numbers]
@@ -98,7 +108,7 @@ class DateReader:
         return self._forms(self.whole_column())[0]
 
     def _unit_of_ranges(self, cells: np.ndarray, firsts: np.ndarray) -> Unit:
-        """A range is read by its first day, which is enough only if the ranges are weeks that do not overlap."""
+        """Check that ranges of dates are weeks that do not overlap, since only their first days are kept."""
         known = ~np.isnan(firsts)
         ends = np.array([end for cell in cells[known] for end in range_ends(cell) or (cell, cell)], object)
         lasts = self.read(ends).values[1::2] if known.any() else firsts[known]
@@ -111,6 +121,7 @@ class DateReader:
         return "week"
 
     def _pairs_are_months(self, forms: list[Any], meaning: str | None) -> bool:
+        """Whether cells such as 2020-03 are months, and not weeks. They are if they pass a New Year and never 12."""
         named = time_words(self.name)
         if self.options.weeks or "week" in named:
             return False
@@ -131,17 +142,17 @@ class DateReader:
         return False
 
     def _week_system(self, forms: list[Any], iso_form: bool) -> str:
+        """Decide between ISO and MMWR weeks. `iso_form` says that they are written as 2020-W12 or 202012."""
         system = (
             self.options.weeks
             or weeks.shown_by_year_ends(_year_pairs(forms), trust_gaps=not iso_form)
             or weeks.named_by(self.name)
-            or (
-                "iso"
-                if iso_form and not weeks.are_epidemiological(self.name)
-                else weeks.shown_by_year_ends(_year_pairs(self._all_forms()), trust_gaps=True)
-            )
         )
-        system = system or self.options.from_counts("weeks")
+        if not system and iso_form and not weeks.are_epidemiological(self.name):
+            system = "iso"
+        if not system:
+            in_whole_column = weeks.shown_by_year_ends(_year_pairs(self._all_forms()), trust_gaps=True)
+            system = in_whole_column or self.options.from_counts("weeks")
         if not system:
             system = "iso"
             self.remarks.warn(
@@ -152,6 +163,7 @@ class DateReader:
         return system
 
     def _days(self, forms: list[Any], cells: np.ndarray) -> list[int | None]:
+        """Return the day of each full date, with one order of day and month for the whole column."""
         labels = [text(cell) for cell in cells]
         unordered = {form.parts: label for form, label in zip(forms, labels, strict=True) if _is(form, "unordered")}
         order = self._order(unordered) if unordered else "ymd"
@@ -161,6 +173,7 @@ class DateReader:
         ]
 
     def _order(self, labels: dict[tuple[int, ...], str]) -> str:
+        """Decide the order of day, month and year. `labels` goes from each date's three numbers to its text."""
         orders = [self.options.date_order] if self.options.date_order else likely_orders(list(labels))
         if self.options.date_order and all(ordered_day(parts, orders[0]) is None for parts in labels):
             raise DataError(
@@ -185,7 +198,10 @@ class DateReader:
 
 
 def day_of(cell: Any, week_system: str | None, *, last: bool = False) -> int | None:
-    """The day that a cell names beyond doubt, for `start` and `end`. Of a week, its first day or its `last`."""
+    """Return the day that an option such as `start` names, or None if that is in doubt.
+
+    A week gives its first day, or with `last` its last.
+    """
     form = form_of(cell)
     if form and form.kind == "number" and (meaning := number_meaning([form.parts[0]])):
         form = decoded(form.parts[0], meaning)
@@ -200,4 +216,5 @@ def _is(form: Form | None, *kinds: str) -> bool:
 
 
 def _year_pairs(forms: list[Any]) -> set[weeks.YearWeek]:
+    """Return each year with the week, or perhaps the month, that stands beside it."""
     return {form.parts[:2] for form in forms if _is(form, "week", "pair")}

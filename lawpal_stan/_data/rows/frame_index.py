@@ -25,7 +25,11 @@ def tells_time(name: Any, values: Any) -> bool:
 
 
 def indexed_by_time(frame: pd.DataFrame, wanted: Collection[Any]) -> pd.DataFrame:
-    """Numbered days or weeks go before row numbers, and give way to dates. The `wanted` columns are never times."""
+    """Leave a frame with one account of its times, so that a column such as `week` is not taken for counts.
+
+    Numbered days or weeks replace pandas' row numbers as the index, and are dropped if there are dates. The `wanted`
+    columns are never times.
+    """
     timely = [name for name, values in frame.items() if name not in wanted and tells_time(name, values)]
     if not timely or frame.empty or len(timely) == frame.shape[1] or not frame.columns.is_unique:
         return frame
@@ -40,7 +44,7 @@ def indexed_by_time(frame: pd.DataFrame, wanted: Collection[Any]) -> pd.DataFram
 
 
 def warn_of_week_ends(table: Any) -> None:
-    """pandas labels the weeks of `resample` by their last days, and we take a date for a first day."""
+    """Warn of weeks made by pandas' `resample`, which labels them by last days where first days are expected."""
     spacing = getattr(getattr(table, "index", None), "freq", None)
     if isinstance(spacing, pd.offsets.Week) and spacing.weekday and isinstance(table.index, pd.DatetimeIndex):
         warnings.warn(

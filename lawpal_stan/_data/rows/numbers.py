@@ -45,6 +45,7 @@ class NumberReader:
     remarks: Remarks
 
     def read(self) -> Numbers:
+        """Return the column's numbers. Cells that are none are marked, and the caller decides what to say of them."""
         cells = self.table.columns[self.position]
         if cells.dtype.kind in "iuf" and not self.options.missing:
             nowhere = np.zeros(len(cells), bool)
@@ -88,6 +89,7 @@ class NumberReader:
         return np.array(limits, float)[codes]
 
     def _value(self, cell: Any, label: str, decimal: str) -> float | None:
+        """Return the number in a cell, or None. True and false are 1 and 0, but only where reals are expected."""
         if isinstance(cell, str) and label.isdecimal():  # by far the commonest case
             return float(label)
         if label in ("true", "false"):

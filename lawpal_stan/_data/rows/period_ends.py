@@ -23,22 +23,25 @@ _STARTING_WORDS |= {"inizio", "sdate", "startdate", "datestart", "weekstart", "s
 
 
 def sounds_like_an_end(name: str, cell: Any = "") -> bool:
+    """Whether a column's name, or one of its cells, says that its dates are the last days of periods."""
     label = f"{name} {text(cell)}"
     return bool(_ENDING_WORDS & set(words(label))) or "w/e" in label.lower() or words(name) in (["to"], ["date", "to"])
 
 
 def sounds_like_a_start(name: str) -> bool:
+    """Whether a column's name says that its dates are the first days of periods."""
     return bool(_STARTING_WORDS & set(words(name)))
 
 
 def do_not_overlap(firsts: np.ndarray, lasts: np.ndarray) -> bool:
+    """Whether each distinct period starts no earlier than the one before it ends."""
     pairs = np.column_stack([firsts, lasts])
     periods = np.unique(pairs[~np.isnan(pairs).any(axis=1)], axis=0)
     return bool((periods[1:, 0] >= periods[:-1, 1]).all())
 
 
 def with_both_ends(table: CellTable, position: int, times: Times, options: Options, remarks: Remarks) -> Times:
-    """`times` are those of the column at `position`. They stay as they are unless another column has the other end."""
+    """Return the `times` of the column at `position`, with both ends of each period if another column has one."""
     if times.unit != "day" or times.lasts is not None:
         return times
     named = {table.position(name) for name in options.columns}
@@ -82,7 +85,7 @@ def _are_totals_to_date(firsts: np.ndarray, lasts: np.ndarray, start: str, end: 
 def _to_date(
     times: Times, firsts: np.ndarray, lasts: np.ndarray, start: str, end: str, options: Options, remarks: Remarks
 ) -> Times:
-    """Totals to date are dated by their last days, and start again on each of their first days."""
+    """Return the times of totals to date, which are dated by their last days and start again on their first."""
     if not options.cumulative:
         raise DataError(
             f"Several rows share their {quoted(start)} and differ in {quoted(end)}, so each is a total up to that "
@@ -94,6 +97,7 @@ def _to_date(
 
 
 def _days_in(table: CellTable, position: int, options: Options) -> np.ndarray | None:
+    """Return the days in a column, or None unless every row has one."""
     name, cells = table.names[position], table.columns[position]
     if not (sounds_like_an_end(name) or sounds_like_a_start(name) or (cells.dtype == object and is_date(cells[0]))):
         return None
@@ -105,9 +109,12 @@ def _days_in(table: CellTable, position: int, options: Options) -> np.ndarray | 
 
 
 def _as_periods(firsts: np.ndarray, lasts: np.ndarray, start: str, end: str, remarks: Remarks) -> np.ndarray | None:
-    """The last days, if the pairs are periods. Dates of onset and of report also come in pairs, but overlap."""
+    """Return the last day of each period, or None if the pairs of dates are not periods.
+
+    Dates of onset and of report also come in pairs, but they overlap.
+    """
     periods = np.unique(np.column_stack([firsts, lasts]), axis=0)
-    between = periods[1:, 0] - periods[:-1, 1]
+    between = periods[1:, 0] - periods[:-1, 1]  # 1 where a period starts on the day after the last one ends
     named_so = sounds_like_an_end(end) and (sounds_like_a_start(start) or (between <= 1).any())
     if (between >= 1).all() and (named_so or (len(between) > 1 and (between == 1).all())):
         return lasts

@@ -25,6 +25,7 @@ def are_row_labels(table: CellTable, position: int) -> bool:
 def check_row_numbers(
     table: CellTable, time_columns: list[int], count_columns: list[int], options: Options, remarks: Remarks
 ) -> None:
+    """If the rows are about to be taken in order, or by their own numbers, look for times in the unused columns."""
     if options.date or options.first_date is not None or len(time_columns) > 1:
         return
     for at in time_columns:
@@ -41,7 +42,7 @@ def check_row_numbers(
 
 
 def _refuse_old_order(table: CellTable, position: int, numbers: list[int]) -> None:
-    """Sorted rows keep their old numbers, and going by those would undo the sorting."""
+    """Refuse row numbers that are out of order. Sorted rows keep their old ones, which would undo the sorting."""
     if numbers != sorted(numbers):
         name = table.names[position]
         how = worded(python=", as .reset_index(drop=True) does in pandas", command_line="")
@@ -53,6 +54,7 @@ def _refuse_old_order(table: CellTable, position: int, numbers: list[int]) -> No
 
 
 def _check_unused(name: str, column: np.ndarray, remarks: Remarks) -> None:
+    """Refuse an unused column that holds years, and warn of one that may hold other times."""
     if repeats_years(column):
         raise DataError(
             f"No column is named as dates, but {quoted(name)} seems to hold years. Name it together with the "
@@ -66,7 +68,7 @@ def _check_unused(name: str, column: np.ndarray, remarks: Remarks) -> None:
 
 
 def _may_hold_times(column: np.ndarray) -> bool:
-    """Numbers that only rise or only fall, or labels with digits that differ from row to row."""
+    """Whether a column has numbers that only rise or only fall, or labels with digits that vary by row."""
     cells = sample(column)
     if len(cells) < max(3, min(len(column), SAMPLE_SIZE) / 2):
         return False

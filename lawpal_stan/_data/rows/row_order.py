@@ -14,6 +14,7 @@ _DAYS_OF_A_MONTH_OR_YEAR = (28, 29, 30, 31, 365, 366)
 
 
 def check_row_order(times: Times, name: str, row_numbers: np.ndarray) -> None:
+    """Refuse times whose order in the file shows that they lack their year, have a wrong one, or were garbled."""
     if times.unit == "week":
         _refuse_wrong_year(times.values, name, row_numbers)
     if times.unit == "day":
@@ -38,7 +39,10 @@ def check_row_order(times: Times, name: str, row_numbers: np.ndarray) -> None:
 
 
 def _refuse_wrong_year(days: np.ndarray, name: str, row_numbers: np.ndarray) -> None:
-    """A week that spans the New Year may be given the year of its other end, and so land a year from its neighbours."""
+    """Refuse a week that lies a year from both its neighbours.
+
+    A week that spans the New Year may be given the year of its other end.
+    """
     before, own, after = days[:-2], days[1:-1], days[2:]
     strays = (np.abs(after - before) == 14) & np.isin(np.abs(own - (before + after) // 2), (364, 371))
     if strays.any():
@@ -59,9 +63,11 @@ def _cycle(numbers: np.ndarray) -> int | None:
         order = pd.unique(rows)
         steps = np.diff(order)
         falls = np.flatnonzero(steps < 0)
-        if not len(falls) or np.count_nonzero(steps == 1) < max(1, 0.6 * (len(steps) - len(falls)), len(falls)):
+        n_rises, n_rises_by_one = len(steps) - len(falls), np.count_nonzero(steps == 1)
+        counts_steadily = n_rises_by_one >= max(1, 0.6 * n_rises, len(falls))
+        if not len(falls) or not counts_steadily:
             continue
-        top, bottom = order[falls[0] :][:2]
+        top, bottom = order[falls[0]], order[falls[0] + 1]
         # A region that starts earlier than the one above it wraps too, but then runs on into that one's first time.
         wraps = np.count_nonzero((rows[:-1] == top) & (rows[1:] == bottom))
         joins = np.count_nonzero((rows[:-1] == order[0] - 1) & (rows[1:] == order[0]))
@@ -71,7 +77,10 @@ def _cycle(numbers: np.ndarray) -> int | None:
 
 
 def _refuse_swapped_days(days: np.ndarray, name: str, row_numbers: np.ndarray) -> None:
-    """A spreadsheet set to another country exchanges day and month wherever it can, and leaves the other dates."""
+    """Refuse dates that are in order only with day and month exchanged.
+
+    A spreadsheet set to another country exchanges them wherever it can, and leaves the other dates as they were.
+    """
     written = pd.unique(days)
     swapped = _with_day_and_month_exchanged(written)
     if len(written) < 5 or _is_sorted(written) or not _is_sorted(swapped):
@@ -87,9 +96,11 @@ def _refuse_swapped_days(days: np.ndarray, name: str, row_numbers: np.ndarray) -
 
 
 def _with_day_and_month_exchanged(days: np.ndarray) -> np.ndarray:
+    """Return the dates with day and month exchanged, wherever the day is 12 or less."""
     months = days.astype("datetime64[D]").astype("datetime64[M]")
-    month, day = months.astype(int) % 12, days - months.astype("datetime64[D]").astype(int)
-    exchanged = (months.astype(int) - month + day).astype("datetime64[M]").astype("datetime64[D]").astype(int) + month
+    month, day = months.astype(int) % 12, days - months.astype("datetime64[D]").astype(int)  # both from 0
+    januaries = months.astype(int) - month
+    exchanged = (januaries + day).astype("datetime64[M]").astype("datetime64[D]").astype(int) + month
     return np.where(day < 12, exchanged, days)
 
 

@@ -28,11 +28,10 @@ def dated_rows(
     table: CellTable, time_columns: list[int], count_columns: list[int], options: Options, remarks: Remarks
 ) -> tuple[CellTable, Times]:
     """The rows that have a time, and their times. With no column of times, rows are numbered from 1."""
-    number_columns = count_columns if options.line_list else count_columns or [*map(table.position, options.covariates)]
-    # Samples and signals belong to the day that the file gives, whatever period that day may start or end.
-    has_periods = bool(count_columns) and EVERY_COLUMN not in (*options.real, *options.sampled)
-    has_periods &= len({*options.real, *options.sampled}) < len(count_columns)
-    has_periods |= options.only_covariates
+    number_columns = count_columns
+    if not count_columns and not options.line_list:
+        number_columns = [table.position(name) for name in options.covariates]
+    has_periods = _has_periods(len(count_columns), options)
     if not time_columns:
         table, times = _numbered(table, number_columns, remarks)
         return table, times if options.first_date is None else _from_first_date(times, 1, options)
@@ -68,7 +67,14 @@ def dated_rows(
     return table, times
 
 
+def _has_periods(n_count_columns: int, options: Options) -> bool:
+    """Whether some values cover periods. Samples and signals belong only to the day that the file gives."""
+    of_one_day = {*options.real, *options.sampled}
+    return options.only_covariates or (EVERY_COLUMN not in of_one_day and len(of_one_day) < n_count_columns)
+
+
 def warn_of_saturdays(days: np.ndarray, remarks: Remarks) -> None:
+    """Warn if all the dates are Saturdays, which more likely end their weeks than start them."""
     if len(days) > 2 and (weekdays_of(days) == _SATURDAY).all():
         remarks.warn(
             "All the dates are Saturdays, on which MMWR weeks end, but each is taken as the first day of its period. "
@@ -78,7 +84,7 @@ def warn_of_saturdays(days: np.ndarray, remarks: Remarks) -> None:
 
 
 def _from_first_date(times: Times, first_number: int, options: Options) -> Times:
-    """Dates for numbered rows. A year or a month for the first of them says that the rows are years or months."""
+    """Give dates to numbered rows. If `first_date` is a year or a month, the rows are years or months."""
     numbers, label = times.values - first_number, text(options.first_date)
     if re.fullmatch(r"\d{4}(-(0[1-9]|1[0-2]))?", label):
         months = np.datetime64(label, "M") + numbers * (1 if "-" in label else 12)
@@ -86,12 +92,13 @@ def _from_first_date(times: Times, first_number: int, options: Options) -> Times
     if (day := day_of(options.first_date, options.weeks)) is None:
         raise DataError(f"{option('first_date')} must be a date such as 2020-03-01, not {quoted(label)}.")
     days = options.period_days or UNIT_DAYS.get(times.unit, 1)
+    # An index that goes 7, 14, 21 counts days already.
     counts_days = times.unit == "index" and np.gcd.reduce(numbers) == days
     return Times(day + numbers * (1 if counts_days else days), "day")
 
 
 def _numbered(table: CellTable, count_columns: list[int], remarks: Remarks) -> tuple[CellTable, Times]:
-    """Between two counts an empty row is a missing count. Before the first and after the last it is only space."""
+    """Number the rows from 1. An empty row between two counts is a missing count, and one at either end is dropped."""
     filled = np.flatnonzero([any(map(text, row)) for row in zip(*table.columns, strict=True)])
     while len(filled) > 1 and all(_is_footnote(column[filled[-1]]) for column in table.columns):
         remarks.note("Passed over the notes at the end.")
@@ -105,7 +112,7 @@ def _numbered(table: CellTable, count_columns: list[int], remarks: Remarks) -> t
 
 
 def _is_footnote(cell: Any) -> bool:
-    """A sentence, or nothing. A word or two could be a count that was written badly."""
+    """Whether a cell is a sentence, or empty. A word or two could be a count that was written badly."""
     label = text(cell)
     return not label or (not label[0].isdigit() and (len(words(label)) > 2 or ":" in label))
 
@@ -155,7 +162,10 @@ def _account_for_undated(
 
 
 def _how_to_correct(label: str, before: Any, after: Any) -> str:
-    """The last week of a year often ends in January, and is given the year of that January."""
+    """Return advice on a date that does not exist, given the cells above and below it.
+
+    The commonest is a week 53 that ends in January, and has been given the year of that January.
+    """
     form, neighbours = form_of(label), [near.parts[:2] for near in map(form_of, (before, after)) if near]
     if not form or form.kind not in ("week", "pair") or form.parts[1] != 53:
         return "Correct it."
@@ -167,15 +177,21 @@ def _how_to_correct(label: str, before: Any, after: Any) -> str:
 
 
 def _has_other_separator(label: str) -> bool:
+    """Whether a cell is a whole row, with a date and a number, that the file's delimiter did not split."""
     parts = re.split(r"[,;|\t]", label)
     return any(map(is_date, parts)) and any(map(is_number, parts))
 
 
 def _renames(table: CellTable, row: int, columns: list[int]) -> bool:
+    """Whether a row that looks like a header gives any of the columns another name."""
     return any(folded(table.columns[at][row]) not in ("", folded(table.names[at])) for at in columns)
 
 
 def _is_mistyped(label: str, has_count: bool, inside: bool) -> bool:
+    """Whether a cell that could not be read was meant as a date, and not as a note or the label of a total.
+
+    `has_count` says that its row has a count, and `inside` that rows with dates stand both above and below it.
+    """
     if is_date(label) or (has_count and form_of(label)):
         return True
     digits = sum(map(str.isdigit, label))
@@ -185,6 +201,7 @@ def _is_mistyped(label: str, has_count: bool, inside: bool) -> bool:
 
 
 def _check_index(times: Times, name: str, options: Options, remarks: Remarks) -> None:
+    """Refuse a plain index whose name says that it counts long periods, and warn of one that may be coded dates."""
     long_units = time_words(name) & {"year", "month"} or {"quarter", "trimester", "quartal"} & set(words(name))
     if long_units and times.unit == "index" and not options.period_days:
         raise DataError(

@@ -24,7 +24,11 @@ _MEASURE_WORDS = {"per", "pro", "par", "por", "case", "cases", "count", "total",
 
 
 def find_time_columns(table: CellTable, options: Options) -> list[int]:
-    """One column, or a year with a week or a month, or a year, a month and a day. None if no name or cell tells."""
+    """Return the columns of times: one, or a year with a week or a month, or a year, a month and a day.
+
+    Full dates go first, then decimal years, then dates in parts, and then a plain index. The list is empty if no name
+    or cell shows any of these.
+    """
     if options.date:
         return [table.position(name) for name in options.date]
     free = free_columns(table, options)
@@ -49,7 +53,7 @@ def find_time_columns(table: CellTable, options: Options) -> list[int]:
 
 
 def guess_time_column(table: CellTable, options: Options) -> list[int]:
-    """For a file whose names tell nothing: a first column that counts steadily, or none if there are only counts."""
+    """For a file whose names tell nothing, return a first column that counts steadily, or none if all are counts."""
     free = free_columns(table, options)
     if len(table.names) == 1:
         return []
@@ -66,7 +70,7 @@ def guess_time_column(table: CellTable, options: Options) -> list[int]:
 
 
 def _columns_of_units(table: CellTable, free: list[int], options: Options) -> dict[str, int]:
-    """The column for each unit of time. A plain name is enough, and one such as `onset week` needs cells to match."""
+    """Return the column for each unit of time. The name `week` is enough, but `onset week` needs cells to match."""
     # One year, picked with `where`, still dates its weeks.
     picked = [at for at in map(table.position, options.where) if time_words(table.names[at]) == {"year"}]
     free = [at for at in free if not are_row_labels(table, at)]
@@ -78,13 +82,14 @@ def _columns_of_units(table: CellTable, free: list[int], options: Options) -> di
     if len(unclaimed) < 2 and not (options.count or options.line_list):
         unclaimed = []  # the last column must be the counts
     found += [at for at in unclaimed if _bears_out_its_name(table.names[at], table.columns[at])]
-    units = {unit: at for at in reversed(found) for unit in time_words(table.names[at])}
+    units = {unit: at for at in reversed(found) for unit in time_words(table.names[at])}  # The first for each holds.
+    # Weeks need their years, which may stand under any name.
     years = [at for at in unclaimed if repeats_years(table.columns[at])]
     return ({"year": years[0]} if "week" in units and len(years) == 1 else {}) | units
 
 
 def _finest(table: CellTable, units: dict[str, int]) -> list[int]:
-    """Of plain indices, the one that tells most rows apart. Of equals, one whose name says days or weeks."""
+    """Return the plain index that tells most rows apart. Among equals, days go before weeks, and so on."""
     if "date" in units:
         return [units["date"]]
     indices = [units[unit] for unit in ("day", "week", "fortnight", "index", "month", "year") if unit in units]
@@ -98,18 +103,21 @@ def _finest(table: CellTable, units: dict[str, int]) -> list[int]:
 
 
 def _bears_out_its_name(name: str, column: np.ndarray) -> bool:
+    """Whether a column whose name mentions a unit of time, such as `onset week`, mostly counts up or down by one."""
     if len(time_words(name)) != 1 or _MEASURE_WORDS & set(words(name)) or re.search(r"\d", name):
         return False
     if time_words(name) == {"year"}:
         return holds_years(column)
     steps = np.diff([int(label) for label in map(text, column[:1000]) if label.isdecimal() and len(label) < 7])
     moves = steps[steps != 0]
-    steady = max(np.mean(moves == 1), np.mean(moves == -1)) if len(moves) > 1 else 0
-    return steady >= (0.5 if len(set(np.sign(moves))) == 1 else 0.8)
+    share_by_one = max(np.mean(moves == 1), np.mean(moves == -1)) if len(moves) > 1 else 0
+    # Small counts often move by one too, but in both directions. So more is asked of a column that ever turns back.
+    goes_one_way = len(set(np.sign(moves))) == 1
+    return share_by_one >= (0.5 if goes_one_way else 0.8)
 
 
 def _holds_coded_dates(column: np.ndarray) -> bool:
-    """Numbers such as 20200301, 202012 or 43891, as opposed to counts or populations of the same size."""
+    """Whether numbers such as 20200301, 202012 or 43891 are dates, and not counts or populations of that size."""
     numbers = np.sort(whole_numbers(column))
     meaning = number_meaning(numbers.tolist())
     if meaning is None or len(numbers) < 2:
@@ -119,10 +127,12 @@ def _holds_coded_dates(column: np.ndarray) -> bool:
         "yyyyww": (numbers // 10**4 >= 19) & (numbers % 100 <= 53),
         "serial": np.diff(numbers) <= 7,
     }
-    return bool(np.mean(well_formed.get(meaning, numbers % 60 == 0)) >= 0.75)
+    on_the_minute = numbers % 60 == 0  # for Unix times
+    return bool(np.mean(well_formed.get(meaning, on_the_minute)) >= 0.75)
 
 
 def _counts_steadily(column: np.ndarray) -> bool:
+    """Whether a column could be times: rising decimal years, coded dates, or distinct numbers 1 or 7 apart."""
     if holds_decimal_years("", cells := sample(column)):
         return not (np.diff([year_in(cell) for cell in cells[:20]]) < 0).any()
     steps = np.diff(sorted(whole_numbers(column)))
@@ -132,7 +142,10 @@ def _counts_steadily(column: np.ndarray) -> bool:
 
 
 def _best_dated(table: CellTable, dated: list[int], options: Options) -> int:
-    """Of several columns of dates, the one called just that, or the start of a period over its end."""
+    """Choose among several columns of dates: the one called just `date`, or else the start of a period.
+
+    With `dates_mark="last"`, it is the end instead. Columns that are not the two ends of a period need the user.
+    """
     if len(dated) == 1:
         return dated[0]
     choices = names([table.names[at] for at in dated])
@@ -154,4 +167,5 @@ def _best_dated(table: CellTable, dated: list[int], options: Options) -> int:
 
 
 def _is_margin(table: CellTable, position: int) -> bool:
+    """Whether a column is empty and has no name, as one between two tables is."""
     return table.is_unnamed(position) and not any(map(text, sample(table.columns[position])))

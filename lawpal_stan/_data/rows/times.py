@@ -15,6 +15,8 @@ UNIT_DAYS: dict[Unit, int] = {"week": 7, "week index": 7, "fortnight": 14, "fort
 
 @dataclass(frozen=True)
 class Times:
+    """The time of each row of a table, with the unit that the cells were written in."""
+
     values: np.ndarray  # days since 1970 or numbers of an index, and NaN where a cell is neither
     unit: Unit
     weeks: str | None = None  # how they were numbered, if they were
@@ -24,6 +26,7 @@ class Times:
 
     @property
     def dated(self) -> bool:
+        """Whether the times are days of the calendar, and not numbers of a plain index."""
         return not self.unit.endswith("index")
 
     def label(self, row: int) -> str:
@@ -31,4 +34,5 @@ class Times:
         return ("" if self.dated else "period ") + time_labels(self.values[row], self.dated)[0]
 
     def rows(self, which: np.ndarray) -> Self:
+        """Return the times of some rows, chosen by a mask or by their positions."""
         return replace(self, values=self.values[which], lasts=None if self.lasts is None else self.lasts[which])

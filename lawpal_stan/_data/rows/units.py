@@ -36,6 +36,7 @@ class OtherColumn:
     role: Literal["label", "measure", "stamp"]
 
     def of_rows(self, rows: np.ndarray) -> "OtherColumn":
+        """Return the column for some rows, with its codes numbered afresh."""
         return OtherColumn(self.name, codes_of(self.codes[rows]), self.role)
 
 
@@ -63,10 +64,13 @@ def needed_columns(slots: np.ndarray, columns: list[OtherColumn]) -> list[OtherC
         useful = [column for column in columns if joined(split, column.codes).max() > split.max()]
         if not (candidates := _most_like_units(useful, most)):
             break
+        # The one that tells most rows apart, and among equals the one with the fewest values.
         chosen.append(max(candidates, key=lambda column: (joined(split, column.codes).max(), -column.codes.max())))
         split = joined(split, chosen[-1].codes)
+    if len(chosen) < 2:
+        return chosen
     # A column that was taken early may have been made needless by later ones.
-    for column in sorted(chosen, key=lambda column: -column.codes.max()) if len(chosen) > 1 else ():
+    for column in sorted(chosen, key=lambda column: -column.codes.max()):
         others = [other for other in chosen if other is not column]
         if keyed_by(slots, others).max() == split.max():
             chosen = others
@@ -74,7 +78,11 @@ def needed_columns(slots: np.ndarray, columns: list[OtherColumn]) -> list[OtherC
 
 
 def _most_like_units(columns: list[OtherColumn], most_in_a_slot: int) -> list[OtherColumn]:
-    """Labels that recur; or else numbers with about as many values as a slot has rows; or else any labels."""
+    """Return the columns that are likeliest to name units.
+
+    Those are labels that recur. Failing them, they are columns with about as many values as a slot has rows, as numeric
+    codes have, and failing those, any labels.
+    """
     labels = [column for column in columns if column.role == "label"]
     recurring = [column for column in labels if column.codes.max() + 1 < len(column.codes)]
     few_values = [column for column in columns if column.codes.max() < 2 * most_in_a_slot]

@@ -18,11 +18,14 @@ from lawpal_stan._data.series import pipeline
 from lawpal_stan._data.series.closed_days import warn_of_closed_days
 from lawpal_stan._data.series.corrections import negative_choices, warn_if_cumulative
 from lawpal_stan._data.series.counts import EVENTS, GIVEN, MOST_PERIODS, REAL, SAMPLED, Counts
+from lawpal_stan._data.series.grid import LONGEST_EVEN
 from lawpal_stan._data.series.pandas_form import to_frame, with_spans, with_what_was_read
 from lawpal_stan._data.tables.objects import as_frame, has_row_numbers, is_indexed_by_time
 from lawpal_stan._data.tables.opening import open_table
 from lawpal_stan.errors import DataError, worded
 
+# From here up, an index of whole numbers may be Excel's serial dates, and needs the full reader.
+_SMALLEST_CODED_DATE = 20_000
 LARGEST_COUNT = 2**31 - 1  # Stan's largest integer
 # Typed-in counts are often the first days of an outbreak, which may rise without a fall.
 FEWEST_TO_LOOK_CUMULATIVE = 14
@@ -38,7 +41,8 @@ def checked_counts(frame: pd.DataFrame, options: Options, request: Request | Non
     remarks = Remarks()
     if frame.empty:
         raise DataError("There are no counts. Give at least one.", code="no_counts")
-    unread = "period_days" not in frame.attrs  # Or else `read_counts` has made them, and has asked its questions.
+    # Counts that `read_counts` has made have had its warnings already.
+    unread = "period_days" not in frame.attrs
     counts = _already_clean(frame, options, remarks)
     if counts is None:
         options = Options() if request else replace(options, count=[EVERY_COLUMN])
@@ -64,7 +68,7 @@ def check_counts(data: Any, *, covariates: Sequence[str] = (), allow_empty: bool
 
 
 def refuse_impossible(counts: Counts) -> None:
-    """Reading lets these pass, so that they can be looked at."""
+    """Refuse negative or vast counts before they meet a model. `read_counts` keeps them, so that they can be seen."""
     whole = counts.kinds != REAL
     if (negative := (counts.values < 0) & whole).any():
         raise DataError(
@@ -78,7 +82,10 @@ def refuse_impossible(counts: Counts) -> None:
 
 
 def _already_clean(frame: pd.DataFrame, options: Options, remarks: Remarks) -> Counts | None:
-    """The short way, for whole numbers on a complete grid, since an optimiser may come here thousands of times."""
+    """Return the counts in a frame of whole numbers on a complete grid, or None if it needs the full reader.
+
+    This gives the same result in far less time, which matters since an optimiser may come here thousands of times.
+    """
     names, covariates = list(frame.columns), dict.fromkeys(options.covariates)
     series = [name for name in names if name not in covariates]
     plain_names = all(isinstance(name, str) and not is_date(name) for name in names) and frame.columns.is_unique
@@ -109,10 +116,11 @@ def _complete_grid(frame: pd.DataFrame) -> tuple[np.ndarray, bool, int] | None:
     if isinstance(index, pd.DatetimeIndex) and index.tz is None and not index.hasnans:
         times = index.to_numpy().astype("datetime64[D]").astype(np.int64)
         step = int(times[1] - times[0]) if len(times) > 1 else recorded or 1
-        stated = index.freq is not None and 0 < step <= 28 and index.freqstr.endswith("D")
-        expected = stated or (step == recorded if recorded else step in (1, 7))
-        return (times, True, step) if expected and (np.diff(times) == step).all() else None
+        is_stated = index.freq is not None and 0 < step <= LONGEST_EVEN and index.freqstr.endswith("D")
+        is_usual = step == recorded if recorded else step in (1, 7)
+        return (times, True, step) if (is_stated or is_usual) and (np.diff(times) == step).all() else None
     if index.dtype.kind in "iu" and (index.name in (None, "period", "day", "time") or recorded):
-        times = index.to_numpy(np.int64) + has_row_numbers(frame)
-        return (times, False, recorded or 1) if (np.diff(times) == 1).all() and times[0] < 20_000 else None
+        times = np.arange(1, len(index) + 1) if has_row_numbers(frame) else index.to_numpy(np.int64)
+        if (np.diff(times) == 1).all() and times[0] < _SMALLEST_CODED_DATE:
+            return times, False, recorded or 1
     return None

@@ -10,11 +10,13 @@ from lawpal_stan._data.remarks import Remarks, counted, names, quoted
 from lawpal_stan._data.series.counts import Counts
 from lawpal_stan.errors import DataError
 
-_FEW_CASES = 20
+# The thresholds in this module are judgements, which trade a missed fault against a needless warning.
+_FEW_CASES = 20  # A jump or a fall of up to this many may well be chance.
 _HOW_TO_GIVE_STARTS = 'give the first day of each total in a column "start", and call the column of its dates "end"'
 
 
 def negative_choices() -> str:
+    """Return the advice on negative counts, as the end of a sentence."""
     return (
         f"treat them as missing with {option('negatives', 'missing')}, or take them back from the days before, which "
         f"keeps the total, with {option('negatives', 'take-back')}"
@@ -22,10 +24,11 @@ def negative_choices() -> str:
 
 
 def differenced(totals: Counts, restarts: np.ndarray | None, remarks: Remarks, *, by_region: bool) -> Counts:
-    """The increases of running totals. The first total is its own increase, and one after a gap spans the gap.
+    """Return the increases of running totals. An increase after a gap spans the gap.
 
-    So is the first total after each of the `restarts`, the days on which the file says that its totals start again.
-    If it says nothing, a total that collapses at the turn of a year is taken to be one for the year to date.
+    The first total is its own increase. So is the first after each of the `restarts`, which are the days on which the
+    file says that its totals start again. If it gives none, a total that collapses at the turn of a year is taken to be
+    one for the year to date. `by_region` says that the series are the regions of one table.
     """
     values, spans = totals.values.copy(), totals.spans.copy()
     restarted = np.zeros(values.shape, bool)
@@ -59,9 +62,10 @@ def differenced(totals: Counts, restarts: np.ndarray | None, remarks: Remarks, *
 
 
 def _collapses_at_new_year(totals: Counts, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each total but the first: whether it is under half of the one before, stays low, and follows a New Year."""
+    """For each total but the first, whether it follows a New Year, is under half of the last, and stays low."""
     before, after = values[:-1], values[1:]
-    collapses = (after < before / 2) & (np.append(values[2:], -np.inf)[: len(after)] < before)
+    next_but_one = np.append(values[2:], -np.inf)[: len(after)]
+    collapses = (after < before / 2) & (next_but_one < before)
     if not (totals.dated and collapses.any()):
         return np.zeros(len(after), bool)
     # A year of numbered weeks may start a few days to either side of 1 January.
@@ -71,10 +75,11 @@ def _collapses_at_new_year(totals: Counts, rows: np.ndarray, values: np.ndarray)
 
 
 def _refuse_ups_and_downs(totals: Counts, increases: np.ndarray, by_region: bool) -> None:
-    """Corrections are rare or small. Falls that are both common and large show counts of single periods."""
+    """Refuse totals whose falls are both common and large. True corrections are rare or small."""
     # Regions are judged together, since a small one may have as many corrections as cases.
     every = list(range(len(totals.names)))
-    for chosen in [every] if by_region else ([at] for at in every):
+    judged_together = [every] if by_region else [[at] for at in every]
+    for chosen in judged_together:
         changes = increases[:, chosen]
         falls, rises = -changes[changes < 0], changes[changes > 0]
         if len(falls) >= max(2, len(rises) / 3) and falls.sum() >= rises.sum() / 4:
@@ -87,12 +92,12 @@ def _refuse_ups_and_downs(totals: Counts, increases: np.ndarray, by_region: bool
 
 
 def warn_of_backlog(increases: Counts, start: int | None, remarks: Remarks) -> None:
-    """A first total far above the increases after it holds the cases of earlier days."""
+    """Warn of a first total that is over five times any of the next seven increases, and so holds earlier cases."""
     increases = increases.events()
     backlog = np.zeros(increases.values.shape, bool)
     for column, series in enumerate(increases.values.T):
         rows = np.flatnonzero(~np.isnan(series))[:8]
-        if len(rows) > 2 and series[rows[0]] > max(20, 5 * series[rows[1:]].max()):
+        if len(rows) > 2 and series[rows[0]] > max(_FEW_CASES, 5 * series[rows[1:]].max()):
             backlog[rows[0], column] = start is None or start <= increases.times[rows[0]]
     if backlog.any():
         remarks.warn(
@@ -112,14 +117,16 @@ def warn_if_cumulative(counts: Counts, remarks: Remarks, fewest: int = 6) -> Non
 
 
 def looks_cumulative(name: str, series: np.ndarray, fewest: int) -> bool:
-    """Counts go up and down. A series of at least `fewest` values that all but never falls is suspect."""
+    """Whether a series all but never falls, and either has at least `fewest` values or is named as a total."""
     changes = np.diff(series[~np.isnan(series)])
     rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
     named_so = re.search(r"[ck]umul|(^|[\W_])cum", name, re.IGNORECASE)
-    return bool(falls <= rises / 20 and ((rises >= 4 and len(changes) + 1 >= fewest) or (named_so and rises)))
+    is_long_enough = rises >= 4 and len(changes) + 1 >= fewest
+    return bool(falls <= rises / 20 and (is_long_enough or (named_so and rises > 0)))
 
 
 def settle_negatives(counts: Counts, choice: str, remarks: Remarks) -> Counts:
+    """Keep negative counts, make them missing or take them back, as the option `negatives` chooses, and say so."""
     negative = counts.values < 0
     if not negative.any():
         return counts

@@ -55,9 +55,9 @@ def covariates_in(table: CellTable, options: Options, remarks: Remarks, *, dated
 
 
 def clean_covariates(frame: pd.DataFrame, dated: bool, remarks: Remarks) -> Covariates | None:
-    """The short way, for numbers on increasing dates, since an optimiser may come here thousands of times.
+    """Return the covariates in a frame of numbers on increasing dates, or None if it needs `covariates_in`.
 
-    It gives what `covariates_in` would, or None if the frame needs a closer look.
+    This gives the same result in far less time, which matters since an optimiser may come here thousands of times.
     """
     index = frame.index
     if frame.empty or not frame.columns.is_unique or any(dtype.kind not in "iufb" for dtype in frame.dtypes):
@@ -80,7 +80,7 @@ def clean_covariates(frame: pd.DataFrame, dated: bool, remarks: Remarks) -> Cova
 
 
 def _levels(selection: Selection, remarks: Remarks) -> Covariates:
-    """The rows are tallied as if there were no counts, and only the covariates beside them are kept."""
+    """Read covariates that each hold for their period, by tallying the rows as if they stood beside no counts."""
     options = replace(selection.options, count=[], covariates=list(selection.count_columns), absent="missing")
     rows = pipeline.with_times(replace(selection, count_columns={}, options=options), remarks)
     tally, (start, end) = rows.tally(remarks)
@@ -116,7 +116,7 @@ def _amounts(counts: Counts, grouped: list[str]) -> Covariates:
 
 
 def _with_dates_mark_of_counts(selection: Selection, remarks: Remarks) -> Selection:
-    """Dates mark the same day of a period as those of the counts, unless the options or their column's name differ."""
+    """Take over the counts' `dates_mark`, unless the table has its own, or its dates are headed as starts."""
     options = selection.options
     heading = " ".join(selection.table.names[at] for at in selection.time_columns)
     mark = options.from_counts("dates_mark")
@@ -130,7 +130,7 @@ def _with_dates_mark_of_counts(selection: Selection, remarks: Remarks) -> Select
 
 
 def _with_years_as_dates(selection: Selection, dated: bool) -> Selection:
-    """A column of whole years, as the first of January of each."""
+    """Replace a column of whole years with the first of January of each. Any other table stays as it is."""
     if len(selection.time_columns) != 1:
         return selection
     table, (at,) = selection.table, selection.time_columns

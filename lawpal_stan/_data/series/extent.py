@@ -15,6 +15,7 @@ from lawpal_stan.errors import DataError
 
 
 def bounds_of(times: Times, options: Options) -> Bounds:
+    """Return the options `start` and `end` as times of the table's own kind."""
     start, end = _bound("start", options.start, times, options), _bound("end", options.end, times, options)
     if start is not None and end is not None and start > end:
         raise DataError(f"{option('start')} is after {option('end')}.")
@@ -22,7 +23,10 @@ def bounds_of(times: Times, options: Options) -> Bounds:
 
 
 def needed_rows(times: Times, bounds: Bounds, options: Options) -> np.ndarray:
-    """Drop early what `start` and `end` exclude, so that faults and other spacings out there do not matter."""
+    """Return a mask of the rows from `start` to `end`, and of those outside that are needed to understand them.
+
+    The others are dropped early, so that their faults and their spacing do not matter.
+    """
     moments = np.unique(times.values)
     start = moments[0] if bounds[0] is None else bounds[0]
     end = moments[-1] if bounds[1] is None else bounds[1]
@@ -44,6 +48,7 @@ def needed_rows(times: Times, bounds: Bounds, options: Options) -> np.ndarray:
 
 
 def within(counts: Counts, bounds: Bounds, remarks: Remarks) -> Counts:
+    """Return the periods from `start` to `end`."""
     start, end = bounds
     first = 0 if start is None else int(np.searchsorted(counts.times, start))
     stop = len(counts.times) if end is None else int(np.searchsorted(counts.times, end, side="right"))
@@ -64,6 +69,7 @@ def trimmed(counts: Counts, bounds: Bounds, remarks: Remarks) -> Counts:
 
 
 def _bound(name: str, value: Bound, times: Times, options: Options) -> int | None:
+    """Return the option `start` or `end`, as `name` says, as a day or as a number of the index."""
     if value is None:
         return None
     if times.dated:
@@ -77,6 +83,7 @@ def _bound(name: str, value: Bound, times: Times, options: Options) -> int | Non
 
 
 def nothing_between(times: np.ndarray, dated: bool) -> DataError:
+    """Return the error for a `start` and an `end` that leave none of these times."""
     first, last = time_labels(times[[0, -1]], dated)
     return DataError(
         f"There are no counts between {option('start')} and {option('end')}: the rows run from {first} to {last}."

@@ -17,16 +17,21 @@ from lawpal_stan.errors import DataError
 Bounds = tuple[int | None, int | None]
 
 SUSPECT_GAP = 300  # days: nearly a year, as a mistyped year leaves
-_LONGEST_GAP = 20 * 365
-_LONGEST_EVEN = 28  # days; longer periods of equal length are more likely months that happen to be so
+_LONGEST_GAP = 20 * 365  # days; a longer gap is suspect however many rows lie on each side
+LONGEST_EVEN = 28  # days; longer periods of equal length are more likely months that happen to be so
 
 
 def on_grid(tally: Tally, bounds: Bounds, options: Options, remarks: Remarks) -> Counts:
+    """Put the values on a grid that has a row for every period.
+
+    Periods of one length get a row each. Months and other uneven periods go on a daily grid, where each count stands on
+    the last day of its window.
+    """
     if tally.lasts is not None:
         lengths = tally.lasts - tally.times + 1
         even = (lengths == lengths[0]).all() and not (np.diff(tally.times) % lengths[0]).any()
-        _refuse_strays(tally, trusted=None not in bounds or lengths.max() > _LONGEST_EVEN)
-        if even and lengths[0] <= (options.period_days or _LONGEST_EVEN) and not options.irregular:
+        _refuse_strays(tally, trusted=None not in bounds or lengths.max() > LONGEST_EVEN)
+        if even and lengths[0] <= (options.period_days or LONGEST_EVEN) and not options.irregular:
             return _regular(tally, int(lengths[0]), bounds, options, remarks)
         return _given_windows(tally, tally.times, tally.lasts, options)
     if not (tally.kinds == EVENTS).any():
@@ -37,6 +42,7 @@ def on_grid(tally: Tally, bounds: Bounds, options: Options, remarks: Remarks) ->
         return _given_windows(tally, *month_limits(tally.times, months), options)
     if options.irregular and not options.cumulative:
         return _windows_between(tally, options, remarks)
+    # Two days with cases may both be firsts of months by chance.
     by_chance = tally.unit == "day" and len(tally.times) < 3 and options.absent == "zero"
     if months and not (options.period_days or by_chance):
         raise DataError(
@@ -78,6 +84,7 @@ def calendar_months(tally: Tally) -> int:
 
 
 def _spacing(tally: Tally, options: Options, remarks: Remarks) -> int:
+    """Return the days in a period of dated counts: from the options, from their unit, or else from their gaps."""
     gaps = np.diff(tally.times)
     common = int(np.gcd.reduce(gaps))
     if options.period_days:
@@ -89,11 +96,12 @@ def _spacing(tally: Tally, options: Options, remarks: Remarks) -> int:
         return 1
     if tally.unit in UNIT_DAYS:
         return UNIT_DAYS[tally.unit]
-    if common in (0, 7):
+    if common in (0, 7):  # a single date, or whole weeks
         return common or 1
     usual = int(np.bincount(gaps).argmax())
     dominant = np.mean(gaps == usual) > 1 / 2 and (len(gaps) > 1 or usual % 7 == 0)
-    if dominant and usual == common > 1 and (len(gaps) > 2 or not (options.cumulative or options.absent == "zero")):
+    gaps_are_expected = options.cumulative or options.absent == "zero"
+    if dominant and usual == common > 1 and (len(gaps) > 2 or not gaps_are_expected):
         remarks.warn(
             f"The dates are {common} days apart, so each count is taken to cover {common} days. "
             f"Confirm it with {option('period_days', common)}, or use {option('period_days', 1)} if they are daily."
@@ -122,7 +130,7 @@ def _spacing(tally: Tally, options: Options, remarks: Remarks) -> int:
 
 
 def _sampling_step(tally: Tally, options: Options) -> int:
-    """A sample or a signal belongs to its own day, so any dates will do."""
+    """Return a step that holds all the dates of samples or signals. Each belongs to its own day, so any will do."""
     if not tally.dated:
         return 1
     common = int(np.gcd.reduce(np.diff(tally.times)))
@@ -131,7 +139,7 @@ def _sampling_step(tally: Tally, options: Options) -> int:
 
 
 def _index_spacing(tally: Tally, options: Options) -> int:
-    """An index that goes 7, 14, 21 counts days, and the user must confirm that its rows are weeks."""
+    """Return the step of a plain index. If it goes 7, 14, 21, the user must say whether its rows are weeks."""
     common = int(np.gcd.reduce(np.diff(tally.times)))
     if common <= 1 or len(tally.times) < 3:
         return 1
@@ -144,6 +152,7 @@ def _index_spacing(tally: Tally, options: Options) -> int:
 
 
 def _grid(first: int, last: int, step: int, tally: Tally) -> np.ndarray:
+    """Return the times from `first` to `last`, unless that many would pass the limits on size."""
     periods = (last - first) // step + 1
     if periods > MOST_PERIODS or periods * len(tally.names) > MOST_VALUES:
         start, end = time_labels([first, last], tally.dated)
@@ -155,14 +164,18 @@ def _grid(first: int, last: int, step: int, tally: Tally) -> np.ndarray:
 
 
 def _regular(tally: Tally, step: int, bounds: Bounds, options: Options, remarks: Remarks) -> Counts:
+    """Return the counts on a grid of periods that are all `step` long."""
     plain_days = tally.unit == "day" and tally.lasts is None
     marks_last = options.dates_mark == "last" and plain_days
-    times = tally.times - (step - 1) * marks_last
+    times = tally.times - (step - 1) if marks_last else tally.times
     first, last = int(times[0]), int(times[-1])
     if options.absent == "zero" and not options.cumulative:
+        # The zeros reach out to `start` and `end`, by whole periods.
         start, end = bounds
-        first -= 0 if start is None else max(first - start, 0) // step * step
-        last = last if end is None else max(last, end)
+        if start is not None and start < first:
+            first -= (first - start) // step * step
+        if end is not None:
+            last = max(last, end)
     grid = _grid(first, last, step, tally)
     rows = (times - first) // step
 
@@ -187,7 +200,7 @@ def _regular(tally: Tally, step: int, bounds: Bounds, options: Options, remarks:
 
 
 def _with_zeros(values: np.ndarray, absent: np.ndarray, options: Options) -> np.ndarray:
-    """With no cases where they are `absent`, so that a running total stays as it was."""
+    """Fill the `absent` cells as having no cases: with 0, or for a running total with the total before."""
     if not options.cumulative:
         return np.where(absent, 0.0, values)
     latest = np.maximum.accumulate(np.where(absent, 0, np.arange(1, len(values) + 1)[:, None]))
@@ -195,7 +208,7 @@ def _with_zeros(values: np.ndarray, absent: np.ndarray, options: Options) -> np.
 
 
 def _given_windows(tally: Tally, firsts: np.ndarray, lasts: np.ndarray, options: Options) -> Counts:
-    """A daily grid on which each count stands on the last day of its window, with a span."""
+    """Return a daily grid on which each count stands on the last day of its window, with a span."""
     counts = _daily_grid(tally, firsts, lasts, slice(None))
     window = np.searchsorted(lasts, counts.times)
     absent = (counts.times < firsts[window])[:, None] | (tally.origins[window] == NO_ROW)
@@ -216,7 +229,7 @@ def _given_windows(tally: Tally, firsts: np.ndarray, lasts: np.ndarray, options:
 def _windows_between(tally: Tally, options: Options, remarks: Remarks) -> Counts:
     """As `_given_windows`, where each window reaches from one of a series' own dates to the next."""
     marks_last = options.dates_mark == "last"
-    firsts, lasts = _limits(tally.times, marks_last)
+    firsts, lasts = _between_dates(tally.times, marks_last)
     if not len(firsts):
         raise DataError(f"{option('irregular', True)} needs at least two dates.")
     bounded = slice(1, None) if marks_last else slice(None, -1)
@@ -224,7 +237,7 @@ def _windows_between(tally: Tally, options: Options, remarks: Remarks) -> Counts
     open_ended: set[int] = set()
     for column, has_row in enumerate((tally.origins != NO_ROW).T):
         times, values = tally.times[has_row], tally.values[has_row, column]
-        first, last = _limits(times, marks_last)
+        first, last = _between_dates(times, marks_last)
         ends = last - counts.times[0]
         counts.values[ends, column] = values[bounded]
         counts.spans[ends, column] = np.where(np.isnan(values[bounded]), 1, last - first + 1)
@@ -244,6 +257,7 @@ def _windows_between(tally: Tally, options: Options, remarks: Remarks) -> Counts
 
 
 def _warn_of_weekends(counts: Counts, absent: np.ndarray, remarks: Remarks) -> None:
+    """Warn if the days with no row are mostly weekends, whose cases usually come in the next report."""
     if absent.any() and np.mean(weekdays_of(counts.times[absent]) >= 5) > 0.7:
         remarks.warn(
             "Weekends have no rows, and the count before each is taken to cover it, which is unusual. "
@@ -252,7 +266,7 @@ def _warn_of_weekends(counts: Counts, absent: np.ndarray, remarks: Remarks) -> N
 
 
 def _daily_grid(tally: Tally, firsts: np.ndarray, lasts: np.ndarray, rows: slice) -> Counts:
-    """With no counts yet, and the covariates of the tally's `rows` on each day of their windows."""
+    """Return a daily grid with no counts yet, and the covariates of the tally's `rows` on each day of their windows."""
     grid = _grid(firsts[0], lasts[-1], 1, tally)
     window, shape = np.searchsorted(lasts, grid), (len(grid), len(tally.names))
     covariates = {
@@ -263,11 +277,13 @@ def _daily_grid(tally: Tally, firsts: np.ndarray, lasts: np.ndarray, rows: slice
     return Counts(grid, tally.dated, 1, tally.names, *cells, covariates, tally.kinds, (firsts, lasts))
 
 
-def _limits(times: np.ndarray, marks_last: bool) -> tuple[np.ndarray, np.ndarray]:
+def _between_dates(times: np.ndarray, marks_last: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and last days of the windows between neighbouring times."""
     return (times[:-1] + 1, times[1:]) if marks_last else (times[:-1], times[1:] - 1)
 
 
 def month_limits(times: np.ndarray, months: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and last days of periods of so many months, given the first days of all or the last days."""
     days = times.astype("datetime64[D]")
     own = days.astype("datetime64[M]")
     length = np.timedelta64(months, "M")

@@ -39,6 +39,7 @@ class Groups:
         remarks.issue_warnings()
 
     def read(self, name: str) -> Counts:
+        """Return the counts of one group. Its own faults are raised only now."""
         remarks, rows = Remarks(), self._selection.table.rows(self._group_of_row == self.names.index(name))
         counts = pipeline.read(pipeline.with_times(replace(self._selection, table=rows), remarks), remarks)
         remarks.issue_warnings()
@@ -46,6 +47,7 @@ class Groups:
 
 
 def _warn_of_near_twins(labels: list[str], column: str, remarks: Remarks) -> None:
+    """Warn of groups whose names differ only in case or spacing."""
     twins = pd.Series(labels)[pd.Series(map(folded, labels)).duplicated(keep=False)]
     if len(twins):
         remarks.warn(

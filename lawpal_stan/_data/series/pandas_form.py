@@ -88,6 +88,7 @@ def to_frame(counts: Counts) -> pd.DataFrame:
 
 
 def _spans_by_name(counts: Counts) -> dict[str, Spans]:
+    """Return the spans as `attrs` holds them: for each series, those above one, by the label of their row."""
     if not (counts.spans > 1).any():
         return {}
     return {
@@ -134,6 +135,7 @@ def with_spans(counts: Counts, attrs: Mapping[Any, Any], remarks: Remarks) -> Co
 
 
 def _fits(series: np.ndarray, row: int, span: int) -> bool:
+    """Whether a row has a count, and the earlier rows that its span would cover are still blank."""
     return not np.isnan(series[row]) and bool(np.isnan(series[max(row - span + 1, 0) : row]).all())
 
 

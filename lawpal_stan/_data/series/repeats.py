@@ -16,6 +16,8 @@ from lawpal_stan._data.tables.table import CellTable
 from lawpal_stan.errors import DataError
 
 _TOTAL = re.compile(r"(grand )?total[et]?|all( ages)?|overall|both( sexes)?|gesamt|insgesamt|alle|tous|todos|national")
+# These bound the time that is spent on a message about a large file.
+_ROWS_EXAMINED, _MOST_LABELS = 20_000, 5000
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Repeats:
             raise self._refusal(f"take the mean of {quoted(name)} with {option('mean_rows', True)}")
 
     def _refusal(self, combine: str, otherwise: str = "") -> DataError:
-        """`combine` says how to make one value of the rows, and `otherwise` what to do if they are not repeats."""
+        """Return the error for repeats. `combine` says how to merge them, and `otherwise` adds another remedy."""
         shared = self._shared_rows()
         same = shared[self.slots[shared] == self.slots[shared[0]]]
         start = f"Rows {listed(self.table.row_numbers[same].tolist())} are all for {self.times.label(same[0])}"
@@ -79,11 +81,12 @@ class Repeats:
         return DataError(message, code="repeated_date")
 
     def _shared_rows(self) -> np.ndarray:
+        """Return the positions of the rows that share their slot with another."""
         return np.flatnonzero(self.rows_in_slot.ravel()[self.slots] > 1)
 
     def _telling_column(self) -> int | None:
         """The column that best splits rows with one slot. Labels, which recur, go before other measurements."""
-        rows = self._shared_rows()[:20_000]
+        rows = self._shared_rows()[:_ROWS_EXAMINED]
         slots, merits = self.slots[rows], {}
         for at in self.label_columns:
             codes, unique = distinct(self.table.columns[at][rows])
@@ -97,13 +100,13 @@ class Repeats:
         """What shows that some rows are totals of the others: a label such as "All", or the sizes of the sums."""
         for at in self.label_columns:
             unique = distinct(self.table.columns[at])[1]
-            if 1 < len(unique) < 5000 and (totals := [cell for cell in unique if is_total(cell)]):
+            if 1 < len(unique) < _MOST_LABELS and (totals := [cell for cell in unique if is_total(cell)]):
                 return f"{quoted(totals[0])} in {quoted(self.table.names[at])}"
         # Each level of totals, such as regions and the country, adds the largest row once more.
         rows = self.rows_in_slot.ravel()
         largest = np.zeros(rows.size)
         np.fmax.at(largest, self.slots, values)
-        telling = (largest >= 20) & (rows > 2)
+        telling = (largest >= 20) & (rows > 2)  # Sums of small counts are multiples by chance.
         ratio = np.bincount(self.slots, np.nan_to_num(values), rows.size)[telling] / largest[telling]
         multiple = np.rint(ratio)
         nested = (multiple >= 2) & (multiple < rows[telling]) & (np.abs(ratio - multiple) < 0.01 * multiple)

@@ -82,6 +82,7 @@ class Gatherer:
         self._unsampled: dict[int, np.ndarray] = {}  # for a column of numbers tested, the rows with no sample
 
     def gather(self) -> Tally:
+        """Read the numbers in every column, and combine the rows of each slot."""
         rows, kinds = self.rows_in_slot, kinds_of(self.selection)
         numbers = {
             name: self._numbers(at, kinds[name], is_signal=kinds[name] == REAL)
@@ -116,6 +117,7 @@ class Gatherer:
         return merged[codes], [text(cell) or "(blank)" for cell in first_spellings]
 
     def _series_name(self, name: str, group: str, several: bool) -> str:
+        """Name a series: by its column, by its group, or as `cases[north]` if there are `several` columns."""
         if self.options.by is None:
             return name
         return f"{name}[{group}]" if several else group
@@ -138,6 +140,7 @@ class Gatherer:
         return np.where(self._sums(~left_out) > 0, self._sums(np.where(left_out, 0, values)), np.nan)
 
     def _means(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean over the rows in each slot that have a value."""
         blank = np.isnan(values)
         return self._sums_without(values, blank) / np.maximum(self._sums(~blank), 1)
 
@@ -208,6 +211,7 @@ class Gatherer:
         return merged_if_alike(name, dict(zip(names, by_group.T, strict=True)))
 
     def _several_values(self, name: str, row: int) -> DataError:
+        """Return the error for a covariate whose rows in one slot disagree."""
         add = f"add them with {option('sum_rows', True)}"
         if not self.options.only_covariates:
             add = "read the covariate as a table of its own, in which rows can be added"
@@ -261,6 +265,7 @@ class Gatherer:
         return replace(numbers, suppressed=numbers.suppressed | is_below, limits=limits)
 
     def _tell_of_limits(self, position: int, rows: np.ndarray) -> None:
+        """Say that these rows are below a limit of detection, as a warning unless the model allows for that."""
         name, cells = quoted(self.table.names[position]), [text(cell) for cell in self.table.columns[position][rows]]
         found = f"{counted(len(rows), 'value')} in {name}, such as {quoted(cells[0])} ({self.times.label(rows[0])})"
         if self.options.has_limits:
