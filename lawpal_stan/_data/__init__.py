@@ -1,7 +1,7 @@
 """The one door for data: any source becomes a table once, and a table becomes checked series once.
 
     source ──▶ tables/ ──▶ CellTable ──▶ rows/ ──▶ series/ ──▶ Counts, Covariates, Triangle
-                                   └───▶ labelled.py ──▶ the columns of a table of strata, and matrices
+                                   └───▶ labelled/ ──▶ the columns of a table of strata, and matrices
 
     read.py, vintages.py   `read_counts`, `read_covariates` and `read_vintages`, which need no model
     triangles.py           `read_triangle`, which gives every vintage at once, for nowcasts

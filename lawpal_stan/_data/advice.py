@@ -21,6 +21,7 @@ Spelling = Callable[[str, Any], str]
 
 
 def _for_counts(name: str, value: Any) -> str:
+    """The spelling for the counts, whose options are keywords in Python and flags on the command line."""
     if not isinstance(value, dict):
         return errors.option(name, value)
     ((column, cell),) = value.items()
@@ -47,6 +48,9 @@ def spelled(spelling: Spelling) -> Iterator[None]:
 
 def as_model_key(name: str, value: Any) -> str:
     """The spelling for a table that a model file names, whose options stand beside `file` in TOML."""
+    if isinstance(value, dict):
+        entries = ", ".join(f"{_literal(key)} = {_literal(each)}" for key, each in value.items())
+        return f"{name} = {{ {entries} }}"
     return f'the key "{name}"' if value is None else f"{name} = {_literal(value)}"
 
 
@@ -61,7 +65,8 @@ def for_side_file(file: str | None) -> Spelling:
 
 
 def _side_flags(file: str | None, name: str, value: Any) -> str:
-    key = f"{file}:" * (file is not None) + name.replace("_", "-")
+    """Write an option as one or more `--covariates-option`, with quotes where a shell would need them."""
+    key = name.replace("_", "-") if file is None else f"{file}:{name.replace('_', '-')}"
     if isinstance(value, dict):
         value = [f"{column}={cell}" for column, cell in value.items()]
     if value is None or value is True:

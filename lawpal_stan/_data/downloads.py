@@ -46,6 +46,7 @@ def fetch(source: Source) -> Path:
 
 
 def _is_intact(path: Path, source: Source) -> bool:
+    """Whether a file exists and has the source's checksum."""
     try:
         # Git on Windows may have changed the line ends of a copy.
         return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest() == source.sha256
@@ -54,6 +55,7 @@ def _is_intact(path: Path, source: Source) -> bool:
 
 
 def _download(source: Source, target: Path) -> None:
+    """Download a source to `target`, as CSV."""
     import pooch
 
     is_r_data = source.url.endswith(".RData")
@@ -72,6 +74,7 @@ def _download(source: Source, target: Path) -> None:
 
 
 def _r_data_as_csv(content: bytes, source: Source) -> bytes:
+    """Convert a table of counts from R's format to what its `write.csv` would give."""
     import rdata
 
     try:

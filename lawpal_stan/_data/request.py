@@ -84,6 +84,7 @@ class Request:
         return [EVERY_COLUMN] if len(stems) == len(self.streams) else [name for name in columns if stem(name) in stems]
 
     def _side_columns_in(self, has: HasColumn, wide: bool) -> list[str]:
+        """Return the side columns that are to be read from the table of counts."""
         spellings = [self._spelled(name, has, wide) for name in self.side_columns]
         if self.covariates_elsewhere:
             spellings = [names for names in spellings if all(map(has, names))]
@@ -94,6 +95,7 @@ class Request:
         return _first_held([[column], self._by_stratum(column)], has) if wide else [column]
 
     def _tested_columns(self, count: list[str], covariates: list[str]) -> dict[str, str]:
+        """Return the column of the numbers tested for each column of positives, where the table has both."""
         pairs = {}
         for stream in self.streams:
             for positives in count:

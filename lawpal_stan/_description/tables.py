@@ -18,6 +18,7 @@ from lawpal_stan._data import LabelledTable, has_own_options, read_matrix
 from lawpal_stan.errors import DataError, ModelError
 
 _EXAMPLE = 'names = { column = "location" }'
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".json")
 
 
 def with_table_written_out(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,6 +34,8 @@ def with_table_written_out(keys: Mapping[str, Any]) -> dict[str, Any]:
     def matrix(value: Any, place: str) -> Any:
         # A table of moves may lead from a stratum that is called "file".
         is_file = has_own_options(value) and "file" not in names
+        if isinstance(value, os.PathLike) or (isinstance(value, str) and value.lower().endswith(_TABLE_SUFFIXES)):
+            raise ModelError(f'{place}: to read a matrix from a file, write {{ file = "{Path(value).as_posix()}" }}.')
         if not (is_file or (isinstance(value, pd.DataFrame) and set(names) <= set(map(str, value.columns)))):
             return value
         with _as_model_error(place, value):
@@ -77,6 +80,7 @@ def _with_matrices(keys: dict[str, Any], change: Callable[[Any, str], Any]) -> d
 
 
 def _with_strata_table(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys with the strata's names from their table, and its numbers in place of each `{ column = … }`."""
     strata = {key: value for key, value in keys["strata"].items() if key != "table"}
     source, names = keys["strata"]["table"], strata.get("names")
     if names is not None and not _is_column(names):
@@ -128,6 +132,7 @@ def _as_model_error(place: str, source: Any) -> Iterator[None]:
         advises_a_key = " = " in fault or "the key" in fault
         if advises_a_key and not has_own_options(source):
             name = f'"{Path(source).name}"' if isinstance(source, str | os.PathLike) else "…"
-            where += f" Such a key goes beside the file, as in table = {{ file = {name}, KEY = VALUE }}."
+            key = place.rpartition(".")[2] if place.startswith(("strata.", "moves.")) else "table"
+            where += f" Such a key goes beside the file, as in {key} = {{ file = {name}, KEY = VALUE }}."
         details = {"code": error.code, "file": error.file, "row": error.row, "column": error.column}
         raise ModelError(f"{place}: {fault}{where}", **details) from None  # type: ignore[arg-type]

@@ -4,6 +4,7 @@ import io
 import re
 import shlex
 import shutil
+import tomllib
 import warnings
 
 import numpy as np
@@ -283,3 +284,70 @@ def test_a_matrix_in_pandas_goes_by_its_labels_even_if_they_are_numbers():
     frame = pd.DataFrame([[4, 3], [2, 1]], index=[65, 0], columns=[65, 0])
     model = sir(MIXING, **TWO | {"strata": {"names": ["0", "65"], "contact": frame}})
     assert model.to_dict()["strata"]["contact"] == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"","V1","V2"\n"1",1.5,2\n"2",0,4\n',  # R's write.csv
+        '"V1","V2"\n1.5,2\n0,4\n',
+        '"","b","a"\n"1",4,0\n"2",2,1.5\n',
+        ",0,1\n0,1.5,2\n1,0,4\n",  # pandas' to_csv
+        "0,1\n1.5,2\n0,4\n",
+        ",a,b\n0,1.5,2\n1,0,4\n",
+        "1.500000e+00 2.000000e+00\n0.000000e+00 4.000000e+00\n",  # numpy's savetxt
+        "state,town,a,b\nX,b,0,4\nX,a,1.5,2\n",
+    ],
+)
+def test_a_matrix_as_other_programs_save_it(folder, content):
+    assert contact(folder, content) == [[1.5, 2], [0, 4]]
+
+
+def test_rows_of_a_matrix_that_are_chosen_as_advised_keep_their_names(folder):
+    content = ",a,b\nb,3,4\nc,9,9\na,1,2\n"
+    with pytest.raises(lp.ModelError) as error:
+        contact(folder, content)
+    advice = tomllib.loads(re.search(r"where = \{.*?\}", str(error.value))[0])
+    assert contact(folder, content, **advice) == [[1, 2], [3, 4]]
+
+
+def matrix_of(frame, names):
+    return sir(MIXING, **TWO | {"strata": {"names": names, "contact": frame}}).to_dict()["strata"]["contact"]
+
+
+def test_rows_and_columns_of_numbered_strata_may_be_in_different_orders():
+    assert matrix_of(pd.DataFrame([[3, 4], [1, 2]], index=[2, 1], columns=[1, 2]), ["1", "2"]) == [[1, 2], [3, 4]]
+    assert matrix_of(pd.DataFrame([[1, 2], [3, 4]], columns=[1, 2]), ["1", "2"]) == [[1, 2], [3, 4]]
+
+
+def test_the_order_of_unnamed_rows_in_pandas_is_not_guessed_in_silence():
+    with pytest.warns(lp.LawpalWarning, match="in the order of its columns"):
+        assert matrix_of(pd.DataFrame([[4, 3], [2, 1]], columns=["b", "a"]), ["a", "b"]) == [[1, 2], [3, 4]]
+
+
+def test_slips_in_naming_the_file_of_a_matrix(folder):
+    with pytest.raises(lp.ModelError, match=r'write \{ file = "contacts.csv" \}'):
+        matrix_of("contacts.csv", ["a", "b"])
+    with pytest.raises(lp.ModelError, match="three different columns"):
+        contact(folder, "from,to,n\na,a,1\nb,b,2\n", rows="from", columns="from", values="n", absent="zero")
+
+
+def populations(table, names=None, column="people"):
+    strata = {"table": table} | ({"names": {"column": names}} if names else {})
+    model = sir(strata=strata, population={"column": column}, initial={"I": 1})
+    return dict(zip(model.strata, model.to_dict()["population"], strict=True))
+
+
+def test_the_index_of_a_table_of_strata():
+    frame = pd.DataFrame({"state": ["x", "x"], "town": ["a", "b"], "people": [500, 600]})
+    assert populations(frame.set_index("town", drop=False), "town") == {"a": 500, "b": 600}
+    assert populations(frame.set_index("town", drop=False)) == {"a": 500, "b": 600}
+    assert populations(frame.set_index(["state", "town"])) == {"('x', 'a')": 500, "('x', 'b')": 600}
+    assert populations(frame.set_index(["state", "town"]), "town") == {"a": 500, "b": 600}
+
+
+def test_columns_of_strata_go_by_the_names_that_pandas_gives_them(folder):
+    (folder / "twins.csv").write_text(",people,people\na,500,50\nb,600,60\n")
+    assert populations("twins.csv", "Unnamed: 0", "people.1") == {"a": 50, "b": 60}
+    with pytest.warns(lp.LawpalWarning, match="the first is used"):
+        assert populations("twins.csv") == {"a": 500, "b": 600}
