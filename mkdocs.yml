@@ -46,13 +46,14 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Install: install.md
+      - Estimate Rₜ: rt.md
       - Read a file: reading-counts.md
       - Say what was counted: observing.md
       - Let transmission change: noise.md
       - Choose priors: priors.md
       - Fit ages and places: strata.md
       - Act on a verdict: verdicts.md
-      - Get Rₜ: results.md
+      - Read the results: results.md
       - Forecast: forecasting.md
       - Come from another tool: coming-from.md
   - Reference:

@@ -63,7 +63,9 @@ class Model:
 
     Keyword Args:
         population (int | list | dict): The number of people, or one number for each stratum.
-        flows (dict): For each flow, such as `"S -> I"`, the daily rate at which one person in its source takes it.
+        flows (dict): For each flow, such as `"S -> I"`, the daily rate at which one person in its source takes it;
+            or the stay in its source, as `{"days": 5.2, "sd": 2.1}`.
+        renewal (dict): A renewal equation, in place of `population` and `flows`. `lp.models.renewal` makes one.
         observe (dict): For each stream, what it counts and how: `flow` or `compartment`, `reporting`, and so on.
         initial (dict): The expected sizes of compartments at the start. Everyone else is in the first flow's source.
         parameters (dict): For each parameter, a prior as Stan writes it, or a number that fixes it.
@@ -230,7 +232,7 @@ class Model:
             return False
         mine, theirs = self._specification.keys, other._specification.keys
         # Dicts are equal in any order, but the order of the flows decides where the population starts.
-        return mine == theirs and list(mine["flows"]) == list(theirs["flows"])
+        return mine == theirs and list(mine.get("flows", ())) == list(theirs.get("flows", ()))
 
     def __hash__(self) -> int:
         return hash(self.compartments)

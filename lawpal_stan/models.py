@@ -1,20 +1,23 @@
-"""Ready-made models. Each function reads a model file from `data/models`, and takes keys that change it.
+"""Ready-made models. Each compartmental one is read from a file in `data/models`, and takes keys that change it.
 
-For real counts, start with a model whose transmission drifts, such as `seir_drift`. The others suit an outbreak in
-which transmission is constant, or changes once.
+To estimate Rₜ from a generation time, use `renewal`. To fit compartments to real counts, start with a model whose
+transmission drifts, such as `seir_drift`. The others suit an outbreak in which transmission is constant, or changes
+once.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base.environment import bundled
+from lawpal_stan._description.renewal_defaults import renewal_keys
 from lawpal_stan._model import Model
 from lawpal_stan.errors import ModelError, suggest
 
 __all__ = [
     "get",
     "names",
+    "renewal",
     "sars_hong_kong",
     "sars_hong_kong_drift",
     "seasonal_respiratory",
@@ -226,3 +229,41 @@ def seasonal_respiratory(population: int | Mapping[str, int], **keys: Any) -> Mo
     sizes = arguments.plain(population, "population")
     places = {"strata": {"names": list(sizes)}} if isinstance(sizes, dict) else {}
     return get("seasonal_respiratory", population=sizes, **(places | keys))
+
+
+def renewal(
+    generation_time: Any,
+    delay: Any = 0,
+    *,
+    weekday: bool = True,
+    imported: str | None = None,
+    regions: Sequence[str] | None = None,
+    **keys: Any,
+) -> Model:
+    """Return a renewal model, which estimates Rₜ from counts of cases, and needs no population.
+
+    The log of Rₜ is a trend whose slope dies away, plus a daily random walk. The counts are negative binomial, and may
+    cover days or weeks. The sizes of all these are estimated. Infections are those that will be reported.
+
+    Args:
+        generation_time: The time from one person's infection to that of someone whom they infect. Give a distribution
+            such as `"gamma(mean=4.7, sd=2.9)"`, or the chances of 0, 1, 2, … days, of which the first must be 0.
+        delay: The time from infection to the date of a count, in either of those forms or as a whole number of days. A
+            list of delays, such as an incubation period and a reporting delay, is their sum.
+        weekday: Whether to estimate how much more or less is reported on each day of the week.
+        imported: The column of the data that counts imported cases, which infect others but were infected elsewhere.
+            `cases` must then count only the local ones.
+        regions: The names of several regions to fit together. Each has its own Rₜ, and they share the sizes of the
+            noises and the weekday effects.
+        **keys: Keys of a model file, which change the model as in `Model.replace`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> model = renewal("gamma(mean=4.7, sd=2.9)", delay=[0.1, 0.5, 0.4])
+        >>> rt = model.fit(counts).reproduction(smooth=True)["Rt"]  # doctest: +SKIP
+    """
+    given = {"generation_time": generation_time, "delay": delay, "weekday": weekday}
+    model = Model(**renewal_keys(**arguments.plain(given | {"imported": imported, "regions": regions})))
+    return model.replace(**keys) if keys else model

@@ -19,7 +19,7 @@ _MAX_WITHIN_STRATA = 40
 
 # The roles, as `Description.places` names them, in which an expression may depend on the hidden state.
 _MAY_USE_COMPARTMENTS = ("rate", "define", "share", "mean", "level")
-_MAY_USE_STATE_EFFECTS = (*_MAY_USE_COMPARTMENTS, "reporting probability", "reporting factor")
+_MAY_USE_STATE_EFFECTS = (*_MAY_USE_COMPARTMENTS, "reporting probability", "reporting factor", "reproduction number")
 
 # The variables that the result of a filter holds beside the model's own paths.
 _FILTER_VARIABLES = {"observed", "log_likelihood", "predicted", "reporting", "reporting_mean"}
@@ -51,6 +51,8 @@ def _check_dependencies(model: Description) -> None:
     not_numbers = {name for name, parameter in model.parameters.items() if parameter.dims not in ((), ("stratum",))}
     defines = [(f"define.{name}", "define", tree) for name, tree in model.defines.items()]
     for place, role, tree in [*model.places(), *defines]:
+        if model.renewal and "N" in tree.symbols:
+            raise ModelError(f"{place}: a renewal model has no population, so it has no N.")
         if role not in _MAY_USE_COMPARTMENTS and model.uses_state(tree):
             size = "" if role == "initial size" else ", N"
             raise ModelError(f"{place}: the {role} cannot depend on compartments{size} or sums over strata.")
@@ -189,7 +191,7 @@ def _check_streams(model: Description) -> None:
     if twice := _first_repeated([stream.column for stream in model.streams]):
         raise ModelError(f'observe: two streams read the column "{twice}", which would count each report twice.')
     delayed = [flow for s in model.streams if s.is_delayed for flow in s.flows]
-    if twice := _first_repeated(delayed):
+    if not model.renewal and (twice := _first_repeated(delayed)):
         raise ModelError(f'observe: only one stream of "{twice}" can have a delay to its date of report.')
     counted = [name for stream in model.streams for name in (*stream.flows, *stream.compartments)]
     if model.likelihood != "moments" and (twice := _first_repeated(counted)):
@@ -197,7 +199,14 @@ def _check_streams(model: Description) -> None:
 
 
 def _check_counts_people(model: Description, stream: Stream) -> None:
-    """Refuse a stream that counts a reservoir, or a flow of one."""
+    """Refuse a stream that counts a reservoir, or a flow of one, unless that is the infections of a renewal model."""
+    if model.renewal and stream.flows:
+        if stream.distribution == "binomial":
+            raise ModelError(
+                f"observe.{stream.name}: a renewal model's infections are not whole numbers, so they cannot be "
+                'reported one by one. Set distribution = "negative_binomial" or "poisson".'
+            )
+        return
     counted = [*stream.compartments, *(f.source or f.target for f in model.flows if f.name in stream.flows)]
     if reservoir := next((name for name in counted if name in model.reservoirs), None):
         raise ModelError(

@@ -44,10 +44,14 @@ def read_all_ends(flows: dict[str, Any]) -> dict[str, Ends]:
 
 def read_flow_names(value: Any, place: str, flows: Collection[str]) -> tuple[str, ...]:
     """Read the name of a flow, or a list of them. Return them in their usual spelling, which must be among `flows`."""
-    names = arguments.texts([flow_name(*read_ends(text, place)) for text in arguments.texts(value, place)], place)
+    have_arrows = all("->" in name for name in flows)  # Those of a renewal model have plain names.
+    given = arguments.texts(value, place)
+    names = arguments.texts([flow_name(*read_ends(text, place)) for text in given], place) if have_arrows else given
     for name in names:
         if name not in flows:
-            raise ModelError(f'{place}: [flows] has no "{name}"{suggest(name, flows)}')
+            raise ModelError(
+                f'{place}: [{"flows" if have_arrows else "renewal"}] has no "{name}"{suggest(name, flows)}'
+            )
     return names
 
 

@@ -19,6 +19,9 @@ def lint(model: Description) -> Iterator[str]:
     """Yield a message for each thing in the model that is likely to be a mistake."""
     if model.unused:
         yield f"Nothing in the model uses {', '.join(model.unused)}. Use it or remove it."
+    if model.renewal:  # The other warnings are about compartments of people.
+        yield from _sampled_gammas_too_wide(model)
+        return
     yield from _rates_that_include_their_source(model)
     yield from _unreachable_compartments(model)
     yield from _nobody_to_infect(model)

@@ -11,18 +11,22 @@ from functools import lru_cache
 from lawpal_stan._description.expressions import ONE, STRATUM_SUMS, TINY, ZERO, Expr, add_all, call, rewrite, symbol
 from lawpal_stan._description.guards import guarded
 from lawpal_stan._description.noises import lognormal_shift, noise_of, value_in_step
-from lawpal_stan._description.parts import Description, Flow, StateEffect, Stream
+from lawpal_stan._description.parts import Description, Flow, Stream
+from lawpal_stan._description.renewal import INFECTIOUS
+from lawpal_stan._description.renewal_lowering import RenewalStates
 from lawpal_stan._description.system import (
     NEW_DAY,
     POPULATION,
     STEP,
     Move,
+    Noise,
     State,
     StratumSum,
     StreamModel,
     System,
     Transfer,
     completeness,
+    counter_name,
     revision_symbols,
 )
 from lawpal_stan.errors import ModelError
@@ -41,7 +45,7 @@ def lower(model: Description, likelihood: str, *, for_output: bool = False) -> S
     States that the counts do not depend on are left out. With `for_output` they are kept, and each flow gets a tally.
     """
     refuse_for_means_only(model, likelihood)
-    system = _Lowering(model, likelihood, for_output).system()
+    system = (_RenewalLowering if model.renewal else _CompartmentLowering)(model, likelihood, for_output).system()
     return system if for_output else _pruned(system)
 
 
@@ -54,6 +58,8 @@ def needs_moments(model: Description) -> str | None:
 
 
 def _reasons_for_moments(model: Description) -> Iterator[str]:
+    if model.renewal:
+        yield "the infections of a renewal equation are no head count"
     for effect in model.state_effects:
         yield f'the effect "{effect.name}" is part of the hidden state'
     for name in model.reservoirs:
@@ -78,42 +84,30 @@ def refuse_for_means_only(model: Description, likelihood: str) -> None:
 
 
 class _Lowering:
-    """Builds one `System`. The constructor lays out the states, and `system` adds the moves and the streams.
+    """Builds one `System`. This class lowers expressions, effects and streams, and a subclass adds the epidemic.
 
     A state is referred to by its index in `_states`. Along the way, `_labels` collects readable names for expressions,
     which become the names of variables in a Stan program.
     """
 
     def __init__(self, model: Description, likelihood: str, for_output: bool) -> None:
-        self._model, self._likelihood = model, likelihood
+        self._model, self._likelihood, self._for_output = model, likelihood, for_output
         self._states: list[State] = []
         self._moves: list[Move] = []
         self._transfers: list[Transfer] = []
+        self._noises: list[Noise] = []  # besides those of the effects
         self._sums: dict[Expr, StratumSum] = {}
         self._labels: dict[Expr, str] = {}
-        self._sizes: dict[str, Expr] = {}
-        self._stages = {name: self._add_compartment(name) for name in model.compartments}
-        self._sizes |= {name: self._sum(stages, name) for name, stages in self._stages.items()}
-        self._sizes["N"] = self._total_people()
+        self._stages: dict[str, list[int]] = {}  # the states of each compartment
+        self._sizes: dict[str, Expr] = {}  # of each compartment, and N
+        self._counters: dict[str, int] = {}  # for each stream of events
         self._effects_in_step: dict[str, Expr] = {}
-        for effect in model.state_effects:  # A trend comes after its slope, and uses that slope's value in the step.
-            rise = symbol(STEP) * self._lowered(effect.slope) if effect.slope else ZERO
-            self._effects_in_step[effect.symbol] = self._after_step(value_in_step(effect)) + rise
-        self._counters = {s.name: self._add(State(f"#{s.name}_events")) for s in model.streams if s.flows}
-        self._due = {stream.name: self._add_waiting(stream) for stream in model.streams if stream.is_delayed}
-        for effect in model.state_effects:
-            self._add_effect(effect)
-        self._tallies = {flow.name: self._add_tally(flow) for flow in model.flows if for_output}
 
     def system(self) -> System:
         model = self._model
-        for compartment in model.compartments:
-            self._add_exits(compartment)
-        for flow in model.flows:
-            if not flow.source:
-                self._add_flow(flow, None, symbol(STEP) * self._lowered(flow.rate))
+        self._add_epidemic()
         streams = tuple(self._stream(stream) for stream in model.streams)
-        noises = [noise_of(effect, self._stay) for effect in model.state_effects if effect.has_noise]
+        noises = [noise_of(effect, self._stay) for effect in model.state_effects if effect.has_noise] + self._noises
         # Lowering a define that nothing uses could add a sum that nothing needs, so the sums are taken first.
         sums = tuple(self._sums.values())
         # In reverse, so that of two defines with the same expression the first gives the name.
@@ -130,55 +124,21 @@ class _Lowering:
             transfers=tuple(self._transfers),
         )
 
+    def _add_epidemic(self) -> None:
+        """Add all the states and moves, and fill in `_sizes` and `_counters`. It must call `_add_effects`."""
+        raise NotImplementedError
+
     def _add(self, state: State) -> int:
         """Add a state, and return its index."""
         self._states.append(state)
         return len(self._states) - 1
 
-    def _add_compartment(self, name: str) -> list[int]:
-        """Add a state for each stage of a compartment, and return their indices.
-
-        They start with equal shares, except that a stage which some people skip starts with so many fewer.
-        """
-        model, count = self._model, self._model.stages[name]
-        rest = symbol(POPULATION) - add_all(model.placed)
-        whole = rest if name == model.remainder else model.initial.get(name, ZERO)
-        reached = model.stays[name].reached if name in model.stays else [ONE] * count
-        initial = [self._after_step(share) * whole / self._after_step(add_all(reached)) for share in reached]
-        names = [name] if count == 1 else [f"#{name}_{stage + 1}" for stage in range(count)]
-        is_real = name in model.reservoirs
-        return [
-            self._add(State(each, size, name, update=symbol(each) if is_real else None))
-            for each, size in zip(names, initial, strict=True)
-        ]
-
-    def _add_effect(self, effect: StateEffect) -> None:
-        initial = ONE if effect.is_factor else ZERO
-        self._add(State(effect.symbol, initial, update=self._effects_in_step[effect.symbol], effect=effect.name))
-
-    def _add_tally(self, flow: Flow) -> int:
-        """Add the state that adds up a flow over each period, and return its index."""
-        name = f"#{flow.name}"
-        return self._add(
-            State(name, tally_of=flow.name, update=None if self._model.moves_people(flow) else symbol(name))
-        )
-
-    def _sum(self, states: list[int], label: str, plus: Expr = ZERO) -> Expr:
-        """Return the sum of some states, and remember `label` as its name."""
-        total = add_all(symbol(self._states[state].name) for state in states) + plus
-        self._labels[total] = label
-        return total
-
-    def _total_people(self) -> Expr:
-        """Return the expression for N.
-
-        In a closed population that is a constant. But the filters that follow only means change the total when they
-        correct a state, so for them it is always the sum of the states.
-        """
-        states = [stage for name in self._model.people for stage in self._stages[name]]
-        if not self._model.has_constant_population:
-            return self._sum(states, "N", ZERO + TINY)
-        return symbol(POPULATION) if self._likelihood in ("moments", "exact") else self._sum(states, "N")
+    def _add_effects(self) -> None:
+        """Add a state for each state effect. A trend comes after its slope, and uses that slope's value in the step."""
+        for effect in self._model.state_effects:
+            rise = symbol(STEP) * self._lowered(effect.slope) if effect.slope else ZERO
+            update = self._effects_in_step[effect.symbol] = self._after_step(value_in_step(effect)) + rise
+            self._add(State(effect.symbol, ONE if effect.is_factor else ZERO, update=update, effect=effect.name))
 
     def _lowered(self, tree: Expr) -> Expr:
         """Lower an expression that is used during a step, where a state effect already has that step's value."""
@@ -216,6 +176,105 @@ class _Lowering:
             return symbol(compartment), equal_stages, 1 - not_ended * call("exp", -(equal_stages * symbol(STEP) * rate))
         stages = model.stages[compartment]
         return symbol(compartment), stages, call("leave", stages * symbol(STEP) * rate)
+
+    def _stream(self, stream: Stream) -> StreamModel:
+        """Return how a stream observes the states."""
+        counter = self._counters.get(stream.name)
+        present = tuple(stage for name in stream.compartments for stage in self._stages[name])
+        counted = present if counter is None else (counter,)
+        signal = add_all(symbol(self._states[state].name) for state in counted)
+        if stream.signal:
+            signal = self._after_step(stream.signal)
+            if stream.total and stream.family.signal == "share":
+                # A total share weighs each stratum by its part of all people. An expression sees only its own stratum,
+                # so it can use the present sizes only if their sum is constant. Otherwise it uses those at the start.
+                people = self._sizes["N"] if self._model.conserves_people else symbol(POPULATION)
+                signal *= people / sum(self._model.population)
+            self._labels.setdefault(signal, f"{stream.name} {stream.family.signal}")
+        arguments = {key: self._after_step(tree) for key, tree in stream.arguments.items()}
+        arrived = self._after_step(completeness(stream))
+        if stream.revised:
+            arguments |= _with_uncertain_completeness(arguments, symbol(revision_symbols(stream.name)[1]))
+        if stream.distribution != "binomial" and arrived is not ONE:  # Thinning only scales a Poisson count's mean.
+            arguments["reporting"], arrived = arguments["reporting"] * arrived, ONE
+        if "reporting" in arguments:
+            self._labels.setdefault(arguments["reporting"], f"{stream.name} reporting")
+        return StreamModel(stream.name, stream.distribution, signal, arguments, counted, counter, arrived, stream.total)
+
+
+class _RenewalLowering(_Lowering):
+    """Lowers a model with a renewal equation, whose states are all real. `renewal_lowering.py` makes them."""
+
+    def _add_epidemic(self) -> None:
+        model = self._model
+        assert model.renewal
+        renewal = RenewalStates(model, model.renewal)
+        self._sizes[INFECTIOUS], self._labels[renewal.infectious] = renewal.infectious, INFECTIOUS
+        self._add_effects()
+        states = renewal.states(self._lowered, self._labels, tallies=self._for_output)
+        indices = {state.name: self._add(state) for state in states}
+        self._counters = {stream.name: indices[counter_name(stream.name)] for stream in model.streams if stream.flows}
+        self._noises = renewal.noises()
+
+
+class _CompartmentLowering(_Lowering):
+    """Lowers a model with compartments and flows."""
+
+    def _add_epidemic(self) -> None:
+        model = self._model
+        self._stages = {name: self._add_compartment(name) for name in model.compartments}
+        self._sizes = {name: self._sum(stages, name) for name, stages in self._stages.items()}
+        self._sizes["N"] = self._total_people()
+        self._counters = {s.name: self._add(State(counter_name(s.name))) for s in model.streams if s.flows}
+        self._due = {stream.name: self._add_waiting(stream) for stream in model.streams if stream.is_delayed}
+        self._add_effects()
+        self._tallies = {flow.name: self._add_tally(flow) for flow in model.flows if self._for_output}
+        for compartment in model.compartments:
+            self._add_exits(compartment)
+        for flow in model.flows:
+            if not flow.source:
+                self._add_flow(flow, None, symbol(STEP) * self._lowered(flow.rate))
+
+    def _add_compartment(self, name: str) -> list[int]:
+        """Add a state for each stage of a compartment, and return their indices.
+
+        They start with equal shares, except that a stage which some people skip starts with so many fewer.
+        """
+        model, count = self._model, self._model.stages[name]
+        rest = symbol(POPULATION) - add_all(model.placed)
+        whole = rest if name == model.remainder else model.initial.get(name, ZERO)
+        reached = model.stays[name].reached if name in model.stays else [ONE] * count
+        initial = [self._after_step(share) * whole / self._after_step(add_all(reached)) for share in reached]
+        names = [name] if count == 1 else [f"#{name}_{stage + 1}" for stage in range(count)]
+        is_real = name in model.reservoirs
+        return [
+            self._add(State(each, size, name, update=symbol(each) if is_real else None))
+            for each, size in zip(names, initial, strict=True)
+        ]
+
+    def _add_tally(self, flow: Flow) -> int:
+        """Add the state that adds up a flow over each period, and return its index."""
+        name = f"#{flow.name}"
+        return self._add(
+            State(name, tally_of=flow.name, update=None if self._model.moves_people(flow) else symbol(name))
+        )
+
+    def _sum(self, states: list[int], label: str, plus: Expr = ZERO) -> Expr:
+        """Return the sum of some states, and remember `label` as its name."""
+        total = add_all(symbol(self._states[state].name) for state in states) + plus
+        self._labels[total] = label
+        return total
+
+    def _total_people(self) -> Expr:
+        """Return the expression for N.
+
+        In a closed population that is a constant. But the filters that follow only means change the total when they
+        correct a state, so for them it is always the sum of the states.
+        """
+        states = [stage for name in self._model.people for stage in self._stages[name]]
+        if not self._model.has_constant_population:
+            return self._sum(states, "N", ZERO + TINY)
+        return symbol(POPULATION) if self._likelihood in ("moments", "exact") else self._sum(states, "N")
 
     def _add_exits(self, compartment: str) -> None:
         """Add all the moves out of a compartment's stages.
@@ -334,30 +393,6 @@ class _Lowering:
             due.append(self._add(State(f"#{stream.name}_due_{days}")))
             self._add_move(Move(f"{stream.name} wait {days}", due[-1], (due[-2],), new_day))
         return due
-
-    def _stream(self, stream: Stream) -> StreamModel:
-        """Return how a stream observes the states."""
-        counter = self._counters.get(stream.name)
-        present = tuple(stage for name in stream.compartments for stage in self._stages[name])
-        counted = present if counter is None else (counter,)
-        signal = add_all(symbol(self._states[state].name) for state in counted)
-        if stream.signal:
-            signal = self._after_step(stream.signal)
-            if stream.total and stream.family.signal == "share":
-                # A total share weighs each stratum by its part of all people. An expression sees only its own stratum,
-                # so it can use the present sizes only if their sum is constant. Otherwise it uses those at the start.
-                people = self._sizes["N"] if self._model.conserves_people else symbol(POPULATION)
-                signal *= people / sum(self._model.population)
-            self._labels.setdefault(signal, f"{stream.name} {stream.family.signal}")
-        arguments = {key: self._after_step(tree) for key, tree in stream.arguments.items()}
-        arrived = self._after_step(completeness(stream))
-        if stream.revised:
-            arguments |= _with_uncertain_completeness(arguments, symbol(revision_symbols(stream.name)[1]))
-        if stream.distribution != "binomial" and arrived is not ONE:  # Thinning only scales a Poisson count's mean.
-            arguments["reporting"], arrived = arguments["reporting"] * arrived, ONE
-        if "reporting" in arguments:
-            self._labels.setdefault(arguments["reporting"], f"{stream.name} reporting")
-        return StreamModel(stream.name, stream.distribution, signal, arguments, counted, counter, arrived, stream.total)
 
 
 def _with_uncertain_completeness(arguments: dict[str, Expr], sd: Expr) -> dict[str, Expr]:

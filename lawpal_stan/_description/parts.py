@@ -19,6 +19,7 @@ from lawpal_stan._description.delays import Delay
 from lawpal_stan._description.expressions import ONE, STRATUM_SUMS, Evaluator, Expr, walk
 from lawpal_stan._description.families import FAMILIES, Family
 from lawpal_stan._description.priors import Prior
+from lawpal_stan._description.renewal import Renewal
 from lawpal_stan._description.stays import Stay
 
 #: The parameter that holds an estimated contact matrix, one entry for each pair of strata.
@@ -131,10 +132,11 @@ class Flow:
     rate: Expr
     in_people: bool = False
     share: Expr | None = None  # for a flow that is taken at the end of a `Stay`, the share who take it
+    label: str = ""  # the name of a flow of the renewal equation, which is not named after its ends
 
     @property
     def name(self) -> str:
-        return flow_name(self.source, self.target)
+        return self.label or flow_name(self.source, self.target)
 
 
 def flow_name(source: str | None, target: str | None) -> str:
@@ -250,7 +252,7 @@ class Description:
     """
 
     title: str
-    population: tuple[int, ...]  # one number for each stratum
+    population: tuple[int, ...]  # one number for each stratum. A renewal model has nobody, and 1 stands in
     likelihood: str  # "moments", "bounded", "published" or "pal"
     covariance: str  # "full" or "within_strata"
     step: float
@@ -274,6 +276,7 @@ class Description:
     infections: tuple[str, ...]  # the flows that are new infections, if the user named them
     initial: Mapping[str, Expr]
     streams: tuple[Stream, ...]
+    renewal: Renewal | None
 
     @property
     def n_strata(self) -> int:
@@ -286,8 +289,11 @@ class Description:
 
     @property
     def remainder(self) -> str:
-        """The compartment that starts with everyone whom `initial` does not place."""
-        return next(flow.source for flow in self.flows if flow.source and flow.source not in self.reservoirs)
+        """The compartment that starts with everyone whom `initial` does not place.
+
+        A renewal model has no people to place, and gives its one reservoir.
+        """
+        return next((flow.source for flow in self.flows if flow.source in self.people), self.compartments[0])
 
     @property
     def placed(self) -> list[Expr]:
@@ -317,8 +323,8 @@ class Description:
 
     @property
     def has_constant_population(self) -> bool:
-        """Whether N stays as it began, in each stratum."""
-        return self.conserves_people and not self.migrations
+        """Whether there are people, and their number N stays as it began in each stratum."""
+        return bool(self.people) and self.conserves_people and not self.migrations
 
     @property
     def is_closed(self) -> bool:
@@ -399,11 +405,17 @@ class Description:
         The place is its key in the model file. The role says what it is, such as "rate" or "initial size": the checks
         decide by it what is allowed, and their messages use it as a noun.
         """
+        if renewal := self.renewal:
+            yield "renewal.R", "reproduction number", renewal.reproduction
+            yield "renewal.initial_infections", "initial size", renewal.initial_infections
+            yield "renewal.noise", "effect's size", renewal.noise
+            for role, tree in renewal.generation_time.estimated():
+                yield "renewal.generation_time", role, tree
         for flow in self.flows:
             if flow.share:
                 yield f'flows."{flow.name}"', "share of those who leave", flow.share
         for flow in self.flows:
-            yield f'flows."{flow.name}"', "rate", flow.rate
+            yield "renewal" if self.renewal else f'flows."{flow.name}"', "rate", flow.rate
         for name, stay in self.stays.items():
             for tree in filter(None, (stay.days, stay.sd, *stay.onward)):
                 yield f"flows: the stay in {name}", "stay", tree
@@ -448,6 +460,7 @@ class Description:
                 for effect in self.state_effects
             ),
             streams=tuple(map(stream, self.streams)),
+            renewal=self.renewal and self.renewal.rewritten(rule),
         )
 
     @cached_property

@@ -42,6 +42,7 @@ _MAY_BE_ZERO = (
     "number tested",
     "delay's weight",
     "stay",
+    "reproduction number",
 )
 PROBABILITIES = ("reporting probability", "share", "share of those who leave")
 
@@ -159,7 +160,7 @@ def _trials(model: Description) -> dict[str, Floats]:
     """Return random values for the parameters, the effects and the compartments, on (trial or 1, stratum or 1)."""
     rng, n = np.random.default_rng(0), _n_trials(model)
     population = np.array([model.population], dtype=float)
-    shares = rng.dirichlet(np.full(len(model.people), 0.5), (n, model.n_strata))
+    shares = rng.dirichlet(np.full(len(model.people) or 1, 0.5), (n, model.n_strata))
 
     def wide_normal(by_stratum: bool) -> Floats:
         return rng.normal(0, 3, (n, model.n_strata if by_stratum else 1))

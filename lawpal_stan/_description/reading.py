@@ -9,8 +9,10 @@ from lawpal_stan._description import fields, flows
 from lawpal_stan._description.calendars import read_spans
 from lawpal_stan._description.checks import check
 from lawpal_stan._description.effects import add_effect
-from lawpal_stan._description.parts import CONTACT_ENTRIES, Covariate, Description, Flow, Parameter, Stream, flow_name
+from lawpal_stan._description.parts import CONTACT_ENTRIES, Covariate, Description, Flow, Parameter, Stream
 from lawpal_stan._description.priors import parse_prior
+from lawpal_stan._description.renewal import INFECTIOUS
+from lawpal_stan._description.renewal_reading import check_renewal_outline, read_renewal
 from lawpal_stan._description.scope import Scope
 from lawpal_stan._description.strata import read_migration, read_population, read_strata
 from lawpal_stan._description.streams import read_stream
@@ -38,6 +40,7 @@ KEYS = (
     "reservoirs",
     "strata",
     "flows",
+    "renewal",
     "moves",
     "stages",
     "define",
@@ -60,9 +63,13 @@ def read(keys: dict[str, Any]) -> Description:
     strata = read_strata(keys["strata"]) if "strata" in keys else None
     step = arguments.real(keys.get("step", 1), "step", lowest=0.001)
     ends = flows.read_all_ends(_table(keys, "flows"))
-    flow_names = [flow_name(*pair) for pair in ends.values()]
-    compartments = tuple(dict.fromkeys(end for pair in ends.values() for end in pair if end))
-    reservoirs = flows.read_reservoirs(keys.get("reservoirs", []), compartments, ends)
+    compartments: tuple[str, ...]
+    reservoirs: tuple[str, ...]
+    if "renewal" in keys:
+        compartments = reservoirs = (INFECTIOUS,)
+    else:
+        compartments = tuple(dict.fromkeys(end for pair in ends.values() for end in pair if end))
+        reservoirs = flows.read_reservoirs(keys.get("reservoirs", []), compartments, ends)
     people = tuple(name for name in compartments if name not in reservoirs)
     covariates = _read_covariates(keys)
 
@@ -71,19 +78,22 @@ def read(keys: dict[str, Any]) -> Description:
     for name, value in _table(keys, "effects").items():
         add_effect(fields.name(name, "effects"), value, scope, step, people)
     stages = flows.read_stages(_table(keys, "stages"), compartments)
-    rates, stays = flows.read_flows(keys["flows"], ends, stages, scope, step)
+    rates, stays = flows.read_flows(_table(keys, "flows"), ends, stages, scope, step)
+    renewal, rates = read_renewal(keys["renewal"], scope) if "renewal" in keys else (None, rates)
+    flow_names = [flow.name for flow in rates]
     migrations = tuple(
         read_migration(fields.name(name, "moves"), value, scope, people)
         for name, value in _table(keys, "moves").items()
     )
     initial = flows.read_initial(_table(keys, "initial"), compartments, scope)
     streams = tuple(
-        read_stream(fields.name(name, "observe"), value, scope, flow_names, compartments)
+        read_stream(fields.name(name, "observe"), value, scope, flow_names, compartments, renewal=bool(renewal))
         for name, value in _table(keys, "observe").items()
     )
+    n_strata = len(strata.names) if strata else 1
     description = Description(
         title=arguments.text(keys.get("title", ""), "title"),
-        population=read_population(keys["population"], strata),
+        population=(1,) * n_strata if renewal else read_population(keys["population"], strata),
         likelihood=_read_likelihood(keys.get("likelihood", "moments"), streams),
         covariance=arguments.choice(keys.get("covariance", "full"), "covariance", COVARIANCES),
         step=step,
@@ -109,6 +119,7 @@ def read(keys: dict[str, Any]) -> Description:
         # Streams of flows are scored first. Correcting a flow can remove people from its target, and an earlier
         # correction of that compartment could have left too few there.
         streams=tuple(sorted(streams, key=lambda stream: not stream.flows)),
+        renewal=renewal,
     )
     check(description)
     return description
@@ -127,7 +138,11 @@ def _check_outline(keys: dict[str, Any]) -> None:
     if arguments.whole(keys.get("format", FORMAT), "format", 1, 10**6) > FORMAT:
         raise ModelError(f"format: this model is in format {keys['format']}, which is newer. Upgrade lawpal-stan.")
     fields.table(keys, "model", KEYS)
-    for key, example in _NEEDED.items():
+    needed = _NEEDED
+    if "renewal" in keys:
+        check_renewal_outline(keys)
+        needed = {"observe": '[observe.cases] with flow = "infections", distribution = "poisson" and reporting = 1'}
+    for key, example in needed.items():
         if keys.get(key, {}) == {}:
             raise ModelError(f"{key}: the model needs this. Add {example}.")
     if "start" in keys and "lead_in" in keys:

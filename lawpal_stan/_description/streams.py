@@ -19,6 +19,9 @@ _REVISED_DAYS = 28
 # The standard deviation of the weekday effects under `weekday = true`, on the scale of the logit or the log. It is a
 # judgement of what is weakly informative: a day that reports half as much as the others is well within it.
 _WEEKDAY_SD = 0.5
+# The width of the bend by which a renewal model's weekday factors stay above zero. It is a judgement: a sharper bend
+# would be harder to sample, and a wider one would add to the factors of days that report little.
+_SOFTNESS = 0.02
 
 _KEYS_OF_EVERY_STREAM = ("distribution", "column", "strata", "window")
 _KEYS_OF_EVENTS = ("flow", "compartment", "weekday", "delay", "max_delay", "dated_by", "as_of", "revised")
@@ -33,7 +36,9 @@ _MEANINGS = {
 }
 
 
-def read_stream(name: str, value: Any, scope: Scope, flows: Collection[str], compartments: Collection[str]) -> Stream:
+def read_stream(
+    name: str, value: Any, scope: Scope, flows: Collection[str], compartments: Collection[str], *, renewal: bool
+) -> Stream:
     """Read the table [observe.`name`], and add any parameters that it declares to the scope."""
     place = f"observe.{name}"
     keys_of_any_family = dict.fromkeys(key for family in FAMILIES.values() for key in _allowed_keys(family))
@@ -51,7 +56,7 @@ def read_stream(name: str, value: Any, scope: Scope, flows: Collection[str], com
 
     given = {key: _read_argument(name, key, keys[key], scope) for key in _argument_keys(family) if key in keys}
     if keys.get("weekday", False) is not False:
-        given["reporting"] = _by_weekday(name, distribution, given["reporting"], keys["weekday"], scope)
+        given["reporting"] = _by_weekday(name, distribution, given["reporting"], keys["weekday"], scope, renewal)
     signal = family.signal
     return Stream(
         name=name,
@@ -64,7 +69,7 @@ def read_stream(name: str, value: Any, scope: Scope, flows: Collection[str], com
         tested=keys["tested"] if isinstance(keys.get("tested"), str) else None,
         total=scope.sharing(keys, place, ("separate", "total")) == "total",
         window=arguments.whole(keys["window"], f"{place}.window", 1, 366) if "window" in keys else None,
-        delay=read_delay(keys, scope, place) if "delay" in keys else None,
+        delay=read_delay(keys, scope, place, whole_tail=renewal and dated_by == "report") if "delay" in keys else None,
         dated_by=dated_by,
         as_of=arguments.date(keys["as_of"], f"{place}.as_of") if "as_of" in keys else None,
         revised=_read_revised(keys, distribution, f"{place}.revised"),
@@ -128,12 +133,21 @@ def _read_argument(stream: str, key: str, value: Any, scope: Scope) -> Expr:
     return scope.expression(value, place)
 
 
-def _by_weekday(stream: str, distribution: str, reporting: Expr, sd: Any, scope: Scope) -> Expr:
-    """Return the reporting with a weekday effect, on the logit scale for a probability and else on the log scale."""
+def _by_weekday(stream: str, distribution: str, reporting: Expr, sd: Any, scope: Scope, renewal: bool) -> Expr:
+    """Return the reporting with a weekday effect, on the logit scale for a probability and else on the log scale.
+
+    A renewal model takes the scale of its infections from the counts. So its effects are added to 1, which leaves the
+    reporting of a whole week as it was.
+    """
     place = f"observe.{stream}.weekday"
     if distribution == "binomial" and reporting is ONE:
         raise ModelError(f"{place}: with reporting = 1, no day can report more or less than another.")
     shift = scope.add_weekday(stream, _WEEKDAY_SD if sd is True else sd, place)
     if distribution == "binomial":
         return call("inv_logit", call("logit", reporting) + shift)
-    return reporting * call("exp", shift)
+    return reporting * (_kept_positive(1 + shift) if renewal else call("exp", shift))
+
+
+def _kept_positive(factor: Expr) -> Expr:
+    """Return a smooth max(factor, 0), which is the softplus function in a form that cannot overflow."""
+    return call("max", factor, 0) + _SOFTNESS * call("log1p", call("exp", -call("abs", factor) / _SOFTNESS))

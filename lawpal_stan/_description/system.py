@@ -31,6 +31,11 @@ NEW_DAY = "#new_day"  # 1 in the first step of a day, else 0
 FIRST_STEP = "#first_step"  # 1 in the model's first step, else 0
 
 
+def counter_name(stream: str) -> str:
+    """Return the name of the state that counts a stream's events."""
+    return f"#{stream}_events"
+
+
 def completeness_symbol(stream: str) -> str:
     """Return the symbol for the share of a window's reports that have arrived, under a delay that is known."""
     return f"#{stream}_complete"

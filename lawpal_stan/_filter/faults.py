@@ -166,7 +166,7 @@ def excessive_noise(problem: Problem, symbols: Mapping[str, Any]) -> Iterator[st
         return
     # The rates are judged halfway through the series, with the population spread evenly over the compartments.
     symbols, rates = at_steps(_first_member(symbols), np.array([problem.timeline.n_steps // 2])), Rates(problem)
-    sizes = dict.fromkeys(model.compartments, np.reshape(model.population, (1, 1, -1)) / len(model.people))
+    sizes = dict.fromkeys(model.compartments, np.reshape(model.population, (1, 1, -1)) / max(len(model.people), 1))
     for effect in effects:
         sd = evaluate(effect.arguments["sd"], symbols)
         if effect.kind == "gamma":

@@ -23,7 +23,7 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._description.expressions import evaluate
 from lawpal_stan._description.parts import Description
-from lawpal_stan._description.ranges import ANY_SIGN, PROBABILITIES
+from lawpal_stan._description.ranges import ANY_SIGN, PROBABILITIES, check_stays
 from lawpal_stan._forecast.changes import Change, changed_model, read_changes
 from lawpal_stan._forecast.forecast import checked_samples, path_values
 from lawpal_stan._forecast.future import extended
@@ -163,6 +163,10 @@ def _check_values(model: Description, symbols: Mapping[str, Floats]) -> None:
         if not in_range.all():
             remedy = "Bound it, as in min(1, 2 * mu)." if np.any(value > highest) else "Give another value."
             raise ModelError(f"changes: the {role} in {place} would reach {value[~in_range][0]:.3g}. {remedy}")
+    # A fitted stay may be impossible in a few draws, which its priors allow. A fixed one can be so only by a change.
+    estimated = {parameter.name for parameter in model.estimated}
+    fixed = {name: stay for name, stay in model.stays.items() if estimated.isdisjoint(stay.rate(model.step).symbols)}
+    check_stays(replace(model, stays=fixed), symbols, "changes")
     people_placed = sum(evaluate(tree, symbols) for tree in model.placed)
     if np.any(people_placed > np.array(model.population) + 1e-6):
         raise ModelError("changes: [initial] would place more people than the population holds.")

@@ -57,7 +57,8 @@ def _cubic_weights(u: Floats) -> Floats:
 def _weekday(effect: Effect, timeline: Timeline) -> Basis:
     """Centred on zero over a week. A count that covers several days gets the mean of their effects."""
     stream = [stream.name for stream in timeline.model.streams].index(str(effect.stream))
-    if timeline.strides[stream] * timeline.period_days % 7 == 0:
+    # The ready-made renewal model has the effect whatever the counts. With whole weeks its weights are zero.
+    if not timeline.model.renewal and timeline.strides[stream] * timeline.period_days % 7 == 0:
         raise DataError(f"observe.{effect.stream}.weekday: the counts cover whole weeks, so they show no weekdays.")
     first = timeline.index[0].weekday() if timeline.dated else 0
     days = (first + np.floor(timeline.t - 1).astype(int)) % 7

@@ -57,7 +57,7 @@ class Rates:
         """
         values = {**self._centres, **symbols, **state, "N": sum(state[name] for name in self._model.people)}
         values |= {_ACTING + name: size for name, size in {**state, **acting}.items()}
-        shape = values["N"].shape
+        shape = np.broadcast_shapes(*(np.shape(size) for size in state.values()))
         for (each, name), term in zip(self._sums.items(), self._terms(values), strict=True):
             term, matrix = np.broadcast_to(term, shape), self._problem.matrix(self._model.matrix_of(each), symbols)
             values[name] = term.sum(axis=2, keepdims=True) if each.op == "total" else term @ matrix.swapaxes(1, 2)
@@ -101,7 +101,10 @@ class Roles:
 
 def find_roles(problem: Problem, symbols: Mapping[str, Any]) -> Roles:
     """The roles, or a `ModelError` if the model leaves them in doubt. Of `symbols`, only fixed parameters are read."""
-    model, drivers = problem.model, _drivers(problem, symbols)
+    model = problem.model
+    if model.renewal:
+        return Roles(model.flows, shedding=(), infected=model.compartments, infectious=model.compartments)
+    drivers = _drivers(problem, symbols)
     named = [flow for flow in model.flows if flow.name in model.infections]
     infections = named or _cyclic_flows(model, drivers)
     infected = _infected(model, drivers, infections)

@@ -9,6 +9,8 @@ in any of them. Otherwise k of them, all equally infectious, last k / p steps wh
 as one compartment does that is left with the chance p / k.
 
 Strata that infection cannot pass between are *groups* with matrices of their own. Coupled strata are one group.
+
+A renewal model needs no matrices, since it states its reproduction number.
 """
 
 import math
@@ -47,7 +49,7 @@ class NextGeneration:
     def __init__(self, problem: Problem, roles: Roles) -> None:
         self._problem, self._model, self._roles, self._rates = problem, problem.model, roles, Rates(problem)
         model = self._model
-        self.is_panel = model.n_strata > 1 and not self._rates.couples_strata
+        self.is_panel = model.n_strata > 1 and (bool(model.renewal) or not self._rates.couples_strata)
         self._n_groups = model.n_strata if self.is_panel else 1
         self._width, self._size = model.n_strata // self._n_groups, 0
         self._rows: dict[str, Ints] = {}  # each compartment's rows of F and V, on (stage, stratum in the group)
@@ -121,6 +123,8 @@ class NextGeneration:
         """
         model = self._model
         empty = np.zeros((max(map(len, symbols.values())), 1, model.n_strata))
+        if model.renewal:
+            return dict.fromkeys(model.compartments, empty.repeat(n_times, axis=1))
         start = {name: empty + evaluate(tree, symbols) for name, tree in model.initial.items()}
         start[model.remainder] = empty + model.population - sum(start.get(name, 0) for name in model.people)
         susceptible = {flow.source for flow in self._roles.infections} - {None, *self._roles.infected}
@@ -144,6 +148,9 @@ class NextGeneration:
 
     def _number(self, symbols: Mapping[str, Any], state: State) -> Floats:
         """Return the largest eigenvalue of F V⁻¹, on (batch, time, group)."""
+        if renewal := self._model.renewal:
+            centres = {effect.symbol: float(effect.is_factor) for effect in self._model.state_effects}
+            return evaluate(renewal.reproduction, {**centres, **symbols}) * np.ones_like(state[self._model.remainder])
         F, V = self._matrices(symbols, state)
         if not (np.isfinite(F).all() and np.isfinite(V).all()):
             raise ModelError("flows: a rate is undefined when nobody is infected, so there is no reproduction number.")

@@ -7,8 +7,9 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+import lawpal_stan as lp
 from lawpal_stan._problem.params import read_params
-from tests.examples import EXAMPLES, MOBILITY, RATE, SHARE, SPREAD, example, wiggle
+from tests.examples import EXAMPLES, MOBILITY, RATE, SHARE, SPREAD, Example, example, wiggle
 from tests.stan.noisy import BURST, COUNTS, REVERTING, SEPARATE, SEROLOGY, WALK, noisy
 
 LIKELIHOODS = ["moments", "bounded", "published"]
@@ -141,7 +142,19 @@ AS_PRINTED = example(
     },
 )
 
-FIXED = {**EXAMPLES, "every operation": EVERY_OPERATION, "a capped rate in strata": CAPPED}
+RENEWAL = Example(
+    lp.models.renewal("gamma(mean=gamma(mean=2, sd=0.1), sd=1)", [0.4, 0.6], imported="abroad", weekday=False),
+    {"initial_R": 1.2, "scatter": 0.1, "trend_sd": 0.02, "trend_level_sd": 0.03, "initial_infections": 40}
+    | {"infection_noise": 0.7, "generation_time_mean": 2.1, "initial_imports": 3, "imports_drift_sd": 0.1},
+    {"periods": 8},
+)
+
+FIXED = {
+    "a renewal equation": RENEWAL,
+    **EXAMPLES,
+    "every operation": EVERY_OPERATION,
+    "a capped rate in strata": CAPPED,
+}
 FIXED["a stay, a sum of delays and trends"] = AS_PRINTED
 
 

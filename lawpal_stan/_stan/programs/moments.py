@@ -50,7 +50,8 @@ class MomentsWriter:
         self._write_tables()
         refuse_overfull_start(draft, self._terms)
         with self._terms.scope("k" if draft.is_by_unit else ""):
-            draft.start.paragraph("The mean and covariance of the state at the start, which is a multinomial draw.")
+            drawn = ", which is a multinomial draw" if draft.model.people else ""
+            draft.start.paragraph(f"The mean and covariance of the state at the start{drawn}.")
             self._write_start()
             self._declare_workspace()
             for stream in system.streams:
@@ -125,7 +126,10 @@ class MomentsWriter:
             value = self._terms.value(state.initial, in_loop=False)
             lines[at] = f"{self._mean_of(at)} = {value};  // {self._names[at]}"
         start.add(*(line for at, line in lines.items() if at not in self._step.updates))
-        start.add(f"{covariance} = lawpal_multinomial_covariance({self._state}, {self._shares_and_groups()});")
+        if self._draft.model.people:
+            start.add(f"{covariance} = lawpal_multinomial_covariance({self._state}, {self._shares_and_groups()});")
+        else:
+            start.add(f"{covariance} = rep_matrix(0, {self._size(self._n_states)}, {self._size(self._n_states)});")
         start.add(*(lines[at] for at in self._step.updates))
 
     def _shares_and_groups(self) -> str:

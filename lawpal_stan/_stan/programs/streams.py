@@ -37,7 +37,7 @@ def declare_opens(draft: Draft, stream: StreamModel) -> str:
 def refuse_overfull_start(draft: Draft, terms: Terms) -> None:
     """Rule out parameters that place more people at the start than the population holds."""
     estimated = {parameter.name for parameter in draft.model.estimated}
-    if (rest := draft.system.states[draft.system.remainder].initial).symbols & estimated:
+    if draft.model.people and (rest := draft.system.states[draft.system.remainder].initial).symbols & estimated:
         text = terms.value(rest, in_loop=False)
         least = f"min({text})" if draft.model.strata else text
         comment = "// rules out starting with more people than the population"

@@ -1,0 +1,77 @@
+"""The keys of the ready-made renewal model, `lp.models.renewal`.
+
+They are built here, and not kept in a model file, because the lead-in and the streams depend on the arguments.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lawpal_stan._base import arguments
+from lawpal_stan._description.delay_reading import DelayReader
+from lawpal_stan._description.parts import prior_draws
+from lawpal_stan._description.scope import Scope
+from lawpal_stan.errors import ModelError
+
+# The log of R. These priors are wide, since the counts determine them well within a few weeks.
+_TREND = {
+    "kind": "trend",
+    "sd": "lognormal(log(0.02), 1)",  # R changes by about 2% a day,
+    "days": 14,  # and such a rise or fall lasts for about a fortnight.
+    "level_sd": "lognormal(log(0.03), 1)",
+}
+_INITIAL_R = "lognormal(0, 0.5)"  # from 0.4 to 2.7, with a probability of 95%
+_INITIAL_INFECTIONS = "lognormal(log(30), 4)"  # from 0.01 to 80,000 a day, and more is not ruled out
+_INFECTION_NOISE = "lognormal(log(0.5), 1)"
+_BACKGROUND = 0.01  # One infection in a hundred days lets an outbreak start after any run of zeros, and hardly moves R.
+_SCATTER = "student_t(3, 0, 0.1) T[0, ]"
+_WEEKDAY_SD = "lognormal(log(0.1), 1)"
+
+_IMPORTS_WALK = {"kind": "walk", "every": 1, "filtered": True, "sd": "lognormal(log(0.1), 0.7)"}
+_INITIAL_IMPORTS = "lognormal(0, 3)"
+
+
+def renewal_keys(
+    generation_time: Any = None, delay: Any = 0, weekday: Any = True, imported: Any = None, regions: Any = None
+) -> dict[str, Any]:
+    """Return the keys of a model file for the arguments of `lp.models.renewal`, which documents them."""
+    if generation_time is None:
+        raise ModelError('generation_time: give one, such as "gamma(mean=4.7, sd=2.9)".')
+    own = {"strata": "separate"} if regions is not None else {}
+
+    def for_each_region(prior: str) -> Any:
+        return {"prior": prior, **own} if own else prior
+
+    counted = {"distribution": "negative_binomial", "reporting": 1, "size": "1 / scatter^2", "delay": delay}
+    by_weekday = {"weekday": _WEEKDAY_SD} if arguments.flag(weekday, "weekday") else {}
+    keys: dict[str, Any] = {
+        "title": "Renewal model",
+        "lead_in": _mean_days(delay),
+        **({"strata": {"names": regions}} if own else {}),
+        "renewal": {
+            "generation_time": generation_time,
+            "R": "initial_R * exp(trend)",
+            "initial_infections": for_each_region(_INITIAL_INFECTIONS),
+            "noise": _INFECTION_NOISE,
+            "background": _BACKGROUND,
+        },
+        "effects": {"trend": _TREND | own},
+        "observe": {"cases": {"flow": "infections", **counted, **by_weekday}},
+        "parameters": {"initial_R": for_each_region(_INITIAL_R), "scatter": _SCATTER},
+    }
+    if imported is not None:
+        keys["renewal"]["imports"] = "initial_imports * exp(imports_drift)"
+        keys["effects"]["imports_drift"] = _IMPORTS_WALK | own
+        column = arguments.text(imported, "imported")
+        keys["observe"]["imported"] = {"flow": "imports", "column": column, **counted, **by_weekday}
+        keys["parameters"]["initial_imports"] = for_each_region(_INITIAL_IMPORTS)
+    return keys
+
+
+def _mean_days(delay: Any) -> int:
+    """Return the mean of a delay, rounded up. The model starts so much earlier, when the first cases were infected."""
+    scope = Scope(None)
+    shares = DelayReader(scope, "delay", "delay", whole_tail=True).read(delay).shares
+    means = sum(days * share for days, share in enumerate(prior_draws(shares, scope.parameters)))
+    return math.ceil(round(float(np.nan_to_num(np.nanmedian(means))), 6))
