@@ -151,7 +151,8 @@ class Fit(Generic[ModelT]):
     def predict(self, samples: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Simulate counts for the dates of the data, from the posterior predictive distribution.
 
-        Each simulation takes one posterior draw, and runs the stochastic model from its start.
+        Each simulation takes one posterior draw, and runs the stochastic model from its start. Effects follow paths
+        from their posterior, whether they are sampled or filtered. All other chance events are drawn afresh.
 
         Args:
             samples: The number of simulations. By default it is 1,000, or fewer for a very large model.
@@ -193,6 +194,26 @@ class Fit(Generic[ModelT]):
             >>> infections = fit.smooth()["flows"].isel(flow=0).sel(statistic=["5%", "50%", "95%"])
         """
         return self._posterior.hidden(smooth=True).copy(deep=True)
+
+    def paths(self, samples: int | None = None, seed: int | None = None) -> xr.Dataset:
+        """Draw whole courses of the hidden epidemic, given all the counts.
+
+        Each sample is joint over all periods, so it can be added up over time or searched for its peak. It is never
+        negative, and its compartments change by exactly its flows. Its numbers of people are not whole.
+
+        Args:
+            samples: The number of paths. By default it is 1,000, or fewer for a very large model.
+            seed: The same seed gives the same result. By default, the fit's seed is used.
+
+        Returns:
+            A Dataset on the dimensions (sample, time, …). It has the `compartments` as each period ends, the `flows` in
+                each period, and each effect and define that changes with time.
+
+        Example:
+            >>> infectious = fit.paths(200)["compartments"].sel(compartment="I")
+            >>> peaks = infectious.idxmax("time")
+        """
+        return self._posterior.paths(samples, seed)
 
     def roughness(self) -> pd.DataFrame:
         """Check whether predicted counts vary from one period to the next about as much as the observed ones do.
@@ -394,8 +415,8 @@ class Fit(Generic[ModelT]):
     def reproduction(self, samples: int | None = None, *, smooth: bool = False) -> xr.Dataset:
         """Estimate the reproduction numbers, from the next-generation matrix, and the size of the epidemic.
 
-        The samples of Rₜ have the right distribution in each period, but they are drawn separately for each. So do not
-        read one sample as a path through time.
+        With `smooth`, each sample of Rₜ is a path through time, and its infections are those of the same sample of
+        `paths`. Without it, the samples are drawn separately for each period, so do not read one as a path.
 
         Args:
             samples: The number of samples. By default it is 1,000, or fewer for a very large model.

@@ -10,9 +10,9 @@ Start with `filter.py`, which is what the rest of the package uses, and then rea
     kernel/           the filter's equations, traced into a program
     compiler/         turning such a program into machine code, and differentiating it
     states.py         the mean and covariance of the states
-    linearization.py  the model made linear along the filter's path
-    smoother.py       the states given all the counts
-    hidden_paths.py   random draws of the states, and what follows from them
+    linearization.py  the model made linear along a path
+    smoother/         the states given all the counts, and joint draws of their paths
+    hidden_paths.py   draws of the states in each period by itself, and the defines that follow from them
     faults.py         why a likelihood is −∞ or cannot be trusted, in the user's terms
     drivers.py        the parts of a model's expressions that do not depend on the state
 """

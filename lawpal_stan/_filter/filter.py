@@ -16,9 +16,8 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.lowering import lower
 from lawpal_stan._description.system import System
 from lawpal_stan._filter.kernel import Kernel, MachineCode
-from lawpal_stan._filter.kernel.programs import Purpose, output_groups
+from lawpal_stan._filter.kernel.programs import Purpose
 from lawpal_stan._filter.linearization import Linearization
-from lawpal_stan._filter.smoother import smooth as smoothed
 from lawpal_stan._filter.states import States
 from lawpal_stan._problem.problem import Problem
 
@@ -95,10 +94,10 @@ class Filter:
         """Return the log-likelihood and its gradient as code for another process, or raise `EngineError`."""
         return self._kernel("gradient").machine_code()
 
-    def record(self, symbols: Mapping[str, Any], *, smooth: bool = False) -> Record:
+    def record(self, symbols: Mapping[str, Any]) -> Record:
         """Run the filter, and return its predictions and its estimates of the compartments, flows and effects.
 
-        Those estimates are given the counts up to their own period or, with `smooth`, given all the counts.
+        Those estimates are given the counts up to their own period.
         """
         runs = list(self._runs("record", symbols))
         first_kernel, _ = runs[0]
@@ -111,19 +110,13 @@ class Filter:
             {name: given[:, :, number, :, at] for at, name in enumerate(stream.arguments)}
             for number, stream in enumerate(self.system.streams)
         ]
-        if smooth:
-            groups = output_groups(self.system)
-            totals = np.concatenate([states.totals(groups) for states in self._states(symbols, smooth=True)])
         outputs, effects = np.split(totals, [len(self.problem.model.compartments) + len(self.problem.model.flows)], 2)
         last = States(*(part[:, 0] for part in States.unpacked(found, len(self.system.states), partition)))
         return Record(_never_nan(partition.join(found["log_p"])), readings, arguments, outputs, effects, last)
 
-    def states(self, symbols: Mapping[str, Any], *, smooth: bool = False) -> States:
-        """Return the states as each period ends, on (batch, period, …).
-
-        They are given the counts up to that period or, with `smooth`, given all the counts.
-        """
-        return States(*map(np.concatenate, zip(*self._states(symbols, smooth), strict=True)))
+    def states(self, symbols: Mapping[str, Any]) -> States:
+        """Return the states as each period ends, given the counts up to then, on (batch, period, …)."""
+        return States(*map(np.concatenate, zip(*self._states(symbols), strict=True)))
 
     def linearize(self, symbols: Mapping[str, Any]) -> Linearization:
         """Return the model made linear along the filter's path.
@@ -133,16 +126,12 @@ class Filter:
         ((kernel, theta),) = self._runs("history", symbols)
         return Linearization(kernel, theta, symbols)
 
-    def _states(self, symbols: Mapping[str, Any], smooth: bool) -> Iterator[States]:
+    def _states(self, symbols: Mapping[str, Any]) -> Iterator[States]:
         """Yield the states for one piece of the batch after another, to limit the memory in use."""
-        if smooth and self.likelihood != "moments":  # Later counts reach a state only through its covariance.
-            yield from Filter(self.problem, "moments")._states(symbols, smooth)
-            return
         overridden = any(len(value) > 1 for value in self._overrides(symbols).values())
         size = 1 if overridden else max(_MOST_OUTPUTS // self._kernel("history").out_size, 1)
         for first in range(0, max(map(len, symbols.values())), size):
-            linear = self.linearize(_members(symbols, slice(first, first + size)))
-            yield smoothed(linear) if smooth else linear.filtered
+            yield self.linearize(_members(symbols, slice(first, first + size))).filtered
 
     @property
     def _scored(self) -> Any:

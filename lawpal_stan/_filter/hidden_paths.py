@@ -2,7 +2,7 @@
 
 A draw uses the same standard normal numbers, its *deviates*, in every period. So each period has the right
 distribution, and the edges of a band of quantiles are smooth. But the periods are not drawn jointly, so one draw is not
-a course that the epidemic could have taken.
+a course that the epidemic could have taken. The smoother draws those.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,8 @@ from scipy.special import ndtri
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.expressions import evaluate
-from lawpal_stan._description.system import System
+from lawpal_stan._description.parts import Description
+from lawpal_stan._description.system import State
 from lawpal_stan._filter.states import States
 from lawpal_stan._problem.observations import coordinates
 from lawpal_stan._problem.problem import Problem
@@ -34,16 +35,19 @@ def gamma_quantile(mean: Floats, sd: Floats, deviate: Floats) -> Floats:
     return mean * np.maximum(1 - spread**2 + deviate * spread, 0) ** 3
 
 
-def drawn_states(system: System, states: States, compartments: Sequence[str], deviates: Floats) -> dict[str, Floats]:
+def drawn_states(
+    model: Description, layout: Sequence[State], states: States, compartments: Sequence[str], deviates: Floats
+) -> dict[str, Floats]:
     """Return draws of the state effects, by their symbols, and of these compartments, on (…, batch, period, stratum).
 
-    `deviates` are on (…, batch, quantity), with a column for each effect and each compartment. The quantities keep
-    their correlations within a stratum. Those that may be negative are normal, and the others are gamma.
+    `layout` says what each of the states is. `deviates` are on (…, batch, quantity), with a column for each effect and
+    each compartment. The quantities keep their correlations within a stratum. Those that may be negative are normal,
+    and the others are gamma.
     """
     # Shared effects come first, so that they depend on nothing that differs between strata.
-    effects = sorted(system.model.state_effects, key=lambda effect: effect.by_stratum)
-    members = [[state.name == effect.symbol for state in system.states] for effect in effects]
-    members += [[state.compartment == name for state in system.states] for name in compartments]
+    effects = sorted(model.state_effects, key=lambda effect: effect.by_stratum)
+    members = [[state.name == effect.symbol for state in layout] for effect in effects]
+    members += [[state.compartment == name for state in layout] for name in compartments]
     weights = np.array(members, dtype=float)  # (quantity, state): each quantity is a sum of states
     factor = _cholesky(weights @ states.within_strata @ weights.T)
     sds = np.linalg.norm(factor, axis=-1)

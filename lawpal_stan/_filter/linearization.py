@@ -1,9 +1,13 @@
-"""The model made linear along the path of the filter's mean, for the smoother and the particle filter's guide.
+"""The steps of a model made linear along a path of its states.
+
+The particle filter's guide uses the path of the filter's mean, which is a `Linearization`. The smoother starts from
+that, and then uses `LinearSteps` along paths of its own.
 
 Vectors are on (…, block, row) and matrices on (…, block, row, row), with blocks as `states.py` describes them.
 """
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -11,9 +15,11 @@ import numpy as np
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.expressions import ZERO, Evaluator
+from lawpal_stan._description.system import System
 from lawpal_stan._filter.kernel import Kernel
 from lawpal_stan._filter.kernel.phases import Matrix, Phase, phases
-from lawpal_stan._filter.states import States, to_blocks
+from lawpal_stan._filter.states import States, from_blocks, to_blocks
+from lawpal_stan._problem.problem import Problem
 
 # These are cached because the particle filter makes the same system linear again at each value of the parameters.
 _phases = lru_cache(maxsize=16)(phases)
@@ -55,7 +61,8 @@ class Linearization:
     def __init__(self, kernel: Kernel, theta: Floats, symbols: Mapping[str, Any]) -> None:
         self.problem, self.system, self._partition = kernel.data.problem, kernel.data.system, kernel.partition
         self._outputs = kernel.outputs(theta)
-        self._symbols = {name: value[None] for name, value in kernel.data.symbols.items()} | dict(symbols)
+        #: The values of all the symbols that do not depend on the state, with those for the counts and their windows.
+        self.symbols = {name: value[None] for name, value in kernel.data.symbols.items()} | dict(symbols)
         self._together = self._partition.dense and self._partition.size > 1
         self.n_blocks = 1 if self._together else self._partition.n_strata
 
@@ -82,50 +89,76 @@ class Linearization:
         shift, shrink = (np.where(summed, each[..., :1], each) for each in (shift, shrink))
         return Updates(*(part[:, :, :, None] for part in (g.swapaxes(-1, -2), c, shift, shrink)))
 
-    def transitions(self, steps: slice = slice(None), *, with_noise: bool = True) -> Transitions:
+    @property
+    def path(self) -> Floats:
+        """The filter's mean as each step begins, on (batch, step, state, stratum)."""
+        return self._partition.join(self._outputs["path"][:, :, :, 0])
+
+    def term_covariances(self) -> Floats:
+        """Return the covariance of the terms that each stratum adds to sums, on (batch, step, stratum, sum, sum).
+
+        It is that at the end of the period before the step. Each stratum must have a block of its own.
+        """
+        path, periods = self.path, np.maximum(self.problem.timeline.period_of_step - 1, 0)
+        values = self.symbols | {state.name: path[:, :, at] for at, state in enumerate(self.system.states)}
+        T = values_of(_phases(self.system)[0].T, values, path[:, :, 0].shape)
+        return T @ self.filtered.covariance[:, periods] @ T.swapaxes(-1, -2)
+
+    def transitions(self) -> Transitions:
+        """Return the linear form of every step, along the filter's path."""
+        steps = LinearSteps(self.problem, self.system, _phases(self.system), self.n_blocks)
+        return steps.at(self.path, self.symbols)
+
+
+class LinearSteps:
+    """Computes the linear form of a system's steps, which have these phases, at any means.
+
+    Where each stratum has a block of its own, the Jacobian leaves out what passes between the strata.
+    """
+
+    def __init__(self, problem: Problem, system: System, phases: Sequence[Phase], n_blocks: int) -> None:
+        self._problem, self._system, self._phases, self._n_blocks = problem, system, phases, n_blocks
+        self._together = n_blocks < problem.model.n_strata
+
+    def at(self, before: Floats, symbols: Mapping[str, Any], of_terms: Floats | None = None) -> Transitions:
         """Return the linear form of some steps, each with its phases combined.
 
-        Q is empty unless `with_noise`. Where the strata are not filtered together, what passes between them is left
-        out.
+        `before` has the means as the steps begin, on (batch, step, state, stratum), and `symbols` are for the same
+        steps. Strata that are coupled but have blocks of their own may be given the covariance `of_terms` in their
+        sums. What one receives from the others then counts as noise, as it does in the filter.
         """
-        path = self._partition.join(self._outputs["path"][:, :, steps])
-        values = {name: value[:, steps] if value.shape[1] > 1 else value for name, value in self._symbols.items()}
-        whole, *later = (
-            self._phase_transitions(phase, values, path[:, :, number], with_noise)
-            for number, phase in enumerate(_phases(self.system))
-        )
-        for then in later:
-            Q = then.J @ whole.Q @ then.J.swapaxes(-1, -2) + then.Q if with_noise else whole.Q
+        whole = self._phase_transitions(self._phases[0], symbols, before, of_terms)
+        for phase in self._phases[1:]:
+            then = self._phase_transitions(phase, symbols, from_blocks(whole.after, before.shape[-1]), None)
+            Q = then.J @ whole.Q @ then.J.swapaxes(-1, -2) + then.Q
             whole = Transitions(whole.before, then.after, then.J @ whole.J, Q)
         return whole
 
-    def _phase_transitions(self, phase: Phase, values: dict[str, Any], before: Floats, with_noise: bool) -> Transitions:
-        """Return the linear form of one phase, at the means `before`, which are on (batch, step, state, stratum)."""
-        values = values | {state.name: before[:, :, at] for at, state in enumerate(self.system.states)}
+    def _phase_transitions(
+        self, phase: Phase, symbols: Mapping[str, Any], before: Floats, of_terms: Floats | None
+    ) -> Transitions:
+        """Return the linear form of one phase, at the means `before`."""
+        values = {**symbols, **{state.name: before[:, :, at] for at, state in enumerate(self._system.states)}}
         shape = before[:, :, 0].shape
 
         def computed(matrix: Matrix) -> Floats:
             """Return the values of a matrix of expressions, on (batch, step, stratum, *the matrix's shape)."""
-            result = np.zeros((*shape, matrix.size))
-            places = [at for at, entry in enumerate(matrix.flat) if entry is not ZERO]
-            for at, value in zip(places, _evaluator(tuple(matrix.flat[places]))(values), strict=True):
-                result[..., at] = value
-            return result.reshape(*shape, *matrix.shape)
+            return values_of(matrix, values, shape)
 
-        weights = [self.problem.matrix(each.matrix, self._symbols)[:, None] for each in phase.sums]
+        weights = [self._problem.matrix(each.matrix, symbols)[:, None] for each in phase.sums]
         for each, M in zip(phase.sums, weights, strict=True):
             values[each.name] = (M @ computed(np.array([each.term])))[..., 0]
         J, J_sums, T = self._blocks(computed(phase.J)), computed(phase.J_sums), computed(phase.T)
         for m, M in enumerate(weights):
             J += self._outer(J_sums[..., m], M, T[..., m, :])
-        Q = np.empty(0)
-        if with_noise:
-            Q, n_strata = self._blocks(computed(phase.Q)), shape[-1]
-            for G, variance in phase.shared:
-                loading = computed(G) * np.sqrt(computed(np.array([variance])))
-                Q += self._outer(loading, np.ones((n_strata, n_strata)), loading)
+        Q, n_strata = self._blocks(computed(phase.Q)), shape[-1]
+        for G, variance in phase.shared:
+            loading = computed(G) * np.sqrt(computed(np.array([variance])))
+            Q += self._outer(loading, np.ones((n_strata, n_strata)), loading)
+        if of_terms is not None and weights:
+            Q += J_sums @ _from_other_strata(weights, of_terms) @ J_sums.swapaxes(-1, -2)
         after = computed(phase.mean).swapaxes(-1, -2)
-        return Transitions(to_blocks(before, self.n_blocks), to_blocks(after, self.n_blocks), J, Q)
+        return Transitions(to_blocks(before, self._n_blocks), to_blocks(after, self._n_blocks), J, Q)
 
     def _blocks(self, each: Floats) -> Floats:
         """Return the blocks of the matrix that has one of these matrices for each stratum, and zeros between strata."""
@@ -145,3 +178,23 @@ class Linearization:
         """Reshape entries on (…, state, stratum, state, stratum) into one block."""
         size = entries.shape[-1] * entries.shape[-2]
         return entries.reshape(*entries.shape[:-4], 1, size, size)
+
+
+def values_of(matrix: Matrix, values: Mapping[str, Any], shape: tuple[int, ...]) -> Floats:
+    """Return the values of an array of expressions, on (*shape, *the array's shape)."""
+    result = np.zeros((*shape, matrix.size))
+    places = [at for at, entry in enumerate(matrix.flat) if entry is not ZERO]
+    for at, value in zip(places, _evaluator(tuple(matrix.flat[places]))(values), strict=True):
+        result[..., at] = value
+    return result.reshape(*shape, *matrix.shape)
+
+
+def _from_other_strata(weights: Sequence[Floats], of_terms: Floats) -> Floats:
+    """Return the covariance that each stratum's sums get from the other strata, on (batch, step, stratum, sum, sum).
+
+    `weights` has the matrix of each sum, and `of_terms` has the covariance of each stratum's own terms.
+    """
+    of_sums, is_other = np.empty_like(of_terms), 1 - np.eye(of_terms.shape[2])
+    for (m, first), (n, second) in itertools.product(enumerate(weights), repeat=2):
+        of_sums[..., m, n] = ((first * second * is_other) @ of_terms[..., m, n, None])[..., 0]
+    return of_sums

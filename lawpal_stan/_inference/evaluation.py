@@ -3,7 +3,7 @@
 These are the bodies of the `Model` methods with the same purposes, which document the arguments.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,12 @@ import xarray as xr
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base.console import warn
+from lawpal_stan._description.system import State
 from lawpal_stan._filter.faults import excessive_noise, spare_doses, why_impossible
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, hidden_paths
+from lawpal_stan._filter.smoother import Smoother, unsettled_warning
+from lawpal_stan._filter.states import States
 from lawpal_stan._problem.params import read_params
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.transmission import find_roles
@@ -37,27 +40,36 @@ def log_likelihood(problem: Problem, params: Mapping[str, Any]) -> float:
 def hidden_state(problem: Problem, params: Mapping[str, Any], *, smooth: bool) -> xr.Dataset:
     """Return the filtered or smoothed means and standard deviations of the hidden state in each period."""
     symbols, filter = problem.symbols(read_params(problem, params)), Filter(problem, "moments" if smooth else None)
-    record = filter.record(symbols, smooth=smooth)
+    record, layout = filter.record(symbols), filter.system.states
+    if smooth:
+        smoothed = Smoother(filter).smooth(symbols)
+        if message := unsettled_warning(smoothed.distance):
+            warn(message)
+        record, layout = record._replace(outputs=smoothed.outputs), tuple(state for state in layout if state.effect)
     _warn([*excessive_noise(problem, symbols), *spare_doses(problem, symbols, record.outputs[..., 0])])
     states = filtered_dataset(problem, record, "sample")
     whole = paths_dataset(problem, symbols, "sample").assign(states).assign_coords(states.coords).squeeze("sample")
-    return whole.assign(_hidden_paths(filter, symbols, smooth)).assign_attrs(likelihood=filter.likelihood)
+    if problem.model.hidden_paths:
+        whole = whole.assign(
+            _hidden_paths(problem, symbols, layout, smoothed.effects if smooth else filter.states(symbols))
+        )
+    return whole.assign_attrs(likelihood=filter.likelihood)
 
 
-def _hidden_paths(filter: Filter, symbols: Mapping[str, Any], smooth: bool) -> dict[str, xr.DataArray]:
+def _hidden_paths(
+    problem: Problem, symbols: Mapping[str, Any], layout: Sequence[State], states: States
+) -> dict[str, xr.DataArray]:
     """Return the mean and standard deviation of each effect in the hidden state, and of each define that uses one.
 
     A define can be any function of the effects, so its moments are estimated from evenly spread draws.
     """
-    problem, model = filter.problem, filter.problem.model
-    if not model.hidden_paths:
-        return {}
+    model = problem.model
     n = int(np.clip(_MOST_DRAWN // (problem.timeline.n_periods * model.n_strata), 16, 1_000))
     deviates = even_deviates(n, len(model.state_effects), np.random.default_rng(0))
     # Whitening gives the deviates exactly the identity as their covariance, so an effect's own sd has no error.
     covariance_root = np.linalg.cholesky(deviates.T @ deviates / n)
     deviates = deviates @ np.linalg.inv(covariance_root).T
-    effects = drawn_states(filter.system, filter.states(symbols, smooth=smooth), (), deviates[:, None])
+    effects = drawn_states(model, layout, states, (), deviates[:, None])
     paths = hidden_paths(problem, symbols, effects)
     moments = {}
     for name, path in paths.items():

@@ -7,8 +7,8 @@ Start with `posterior.Posterior`, which holds a model, its counts and its draws,
   `caveats` and `covariance_error`.
 - `predictive` simulates whole epidemics. `one_step` predicts each count from the earlier ones, and `outliers` finds the
   counts that are far from those predictions.
-- `history` runs the filter or the smoother for many draws. From that, `hidden` sums up the compartments and flows, and
-  `epidemic` gives the reproduction numbers and the epidemic's size.
+- `history` runs the filter for many draws, and `smoothing` runs the smoother and draws whole paths. From either,
+  `hidden` sums up the compartments and flows, and `epidemic` gives the reproduction numbers and the epidemic's size.
 
 Two packages build on a `Posterior`. `checks` gives the verdict on whether the model suits the counts and the priors,
 and `audit` measures the error of the approximate likelihood. Nothing here draws a figure: `_views` does that.

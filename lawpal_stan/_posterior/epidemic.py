@@ -9,12 +9,14 @@ import numpy as np
 import xarray as xr
 
 from lawpal_stan._base.arrays import Floats
-from lawpal_stan._description.system import State, System
+from lawpal_stan._description.parts import Description
+from lawpal_stan._description.system import State
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, gamma_quantile
 from lawpal_stan._filter.states import States
 from lawpal_stan._posterior.history import History, Part
 from lawpal_stan._posterior.predictive import in_parts
+from lawpal_stan._posterior.smoothing import Smoothing
 from lawpal_stan._problem.observations import by_stratum, coordinates
 from lawpal_stan._problem.transmission import find_roles
 from lawpal_stan._simulation.reproduction import NextGeneration
@@ -46,38 +48,69 @@ def headline_figures(filter: Filter, theta: Floats, rng: np.random.Generator) ->
     variables: dict[str, Any] = {
         "R0": ("sample", basic),
         **({"R0_yearly_mean": ("sample", np.concatenate(yearly))} if yearly else {}),
-        "total_infections": ("sample", totals.sum(axis=1)),
-        "attack_rate": ("sample", totals.sum(axis=1) / sum(model.population)),
+        **_size_variables(model, totals),
         "depletion": ("sample", depletion),
     }
-    if model.strata:
-        variables["stratum_infections"] = by_stratum(model, ("sample",), totals)
-        variables["stratum_attack_rate"] = by_stratum(model, ("sample",), totals / model.population)
     attrs = {"infections": [flow.name for flow in roles.infections]}
     return xr.Dataset(variables, coordinates(problem.timeline), attrs)
 
 
-def effective_numbers(history: History, rng: np.random.Generator, repeats: int = 1) -> dict[str, Any]:
-    """Return `Rt` on (sample, time), as a variable for a Dataset.
+def _size_variables(model: Description, totals: Floats) -> dict[str, Any]:
+    """Return the variables for the size of the epidemic, from its total infections on (sample, stratum)."""
+    variables: dict[str, Any] = {
+        "total_infections": ("sample", totals.sum(axis=1)),
+        "attack_rate": ("sample", totals.sum(axis=1) / sum(model.population)),
+    }
+    if model.strata:
+        variables["stratum_infections"] = by_stratum(model, ("sample",), totals)
+        variables["stratum_attack_rate"] = by_stratum(model, ("sample",), totals / model.population)
+    return variables
 
-    A panel also gets each unit's `stratum_Rt`, and its `Rt` is the highest of those. Each posterior draw gives so many
-    `repeats` along `sample`, each with its own draw of the hidden state.
+
+def smoothed_numbers(smoothing: Smoothing, n: int, rng: np.random.Generator) -> dict[str, Any]:
+    """Return Rₜ and the size of the epidemic in n joint draws of its path, as variables for a Dataset."""
+    problem, model = smoothing.problem, smoothing.problem.model
+    roles = find_roles(problem, problem.known)
+    generations, steps = (
+        NextGeneration(problem, roles),
+        problem.timeline.first_step(np.arange(problem.timeline.n_periods)),
+    )
+    is_infection = [flow in roles.infections for flow in model.flows]
+    numbers, totals = [], []
+    for symbols, paths in smoothing.paths(n, rng):
+        state = dict(zip(model.compartments, np.moveaxis(paths.starts, 2, 0), strict=True)) | paths.effects
+        numbers.append(generations.at(symbols, steps, state, by_stratum=True))
+        totals.append(paths.all_flows[:, is_infection].sum(axis=1))
+    return _size_variables(model, np.concatenate(totals)) | _rt_variables(np.concatenate(numbers))
+
+
+def effective_numbers(history: History, rng: np.random.Generator, repeats: int = 1) -> dict[str, Any]:
+    """Return the filtered Rₜ, as variables for a Dataset.
+
+    Each posterior draw gives so many `repeats` along `sample`, each with its own draw of the hidden state.
     """
-    problem, system = history.filter.problem, history.filter.system
+    problem = history.filter.problem
     model, generations = problem.model, NextGeneration(problem, find_roles(problem, problem.known))
     steps = problem.timeline.first_step(np.arange(problem.timeline.n_periods))
     deviates = even_deviates(repeats * len(history.theta), len(model.state_effects) + len(model.compartments), rng)
-    parts, by_unit = [], generations.is_panel and model.n_strata > 1
+    parts = []
     for part in history:
         for _ in range(repeats):
             own, deviates = np.split(deviates, [len(part.record.outputs)])
             parts.append(
-                generations.at(part.symbols, steps, _states_at_period_starts(system, part, own), by_stratum=by_unit)
+                generations.at(part.symbols, steps, _states_at_period_starts(model, part, own), by_stratum=True)
             )
-    numbers, dims = np.concatenate(parts), ("sample", "time")
-    if by_unit:
-        return {"Rt": (dims, numbers.max(axis=2)), "stratum_Rt": ((*dims, "stratum"), numbers)}
-    return {"Rt": (dims, numbers)}
+    return _rt_variables(np.concatenate(parts))
+
+
+def _rt_variables(numbers: Floats) -> dict[str, Any]:
+    """Return `Rt` on (sample, time), from numbers on (sample, time, group).
+
+    A panel also gets each unit's `stratum_Rt`, and its `Rt` is the highest of those.
+    """
+    dims = ("sample", "time")
+    by_unit = {"stratum_Rt": ((*dims, "stratum"), numbers)} if numbers.shape[2] > 1 else {}
+    return {"Rt": (dims, numbers.max(axis=2)), **by_unit}
 
 
 def counting_filter(filter: Filter) -> Filter:
@@ -108,17 +141,17 @@ def _draw_totals(last: States, rng: np.random.Generator) -> Floats:
     return gamma_quantile(last.mean[:, -1], last.sd[:, -1], last.deviates(rng)[:, -1])
 
 
-def _states_at_period_starts(system: System, part: Part, deviates: Floats) -> dict[str, Floats]:
+def _states_at_period_starts(model: Description, part: Part, deviates: Floats) -> dict[str, Floats]:
     """Return the compartments and effects on (draw, period, stratum), as each period starts.
 
     The filter has the compartments as each period ends, so they are shifted by one period. The first period's start is
     found by undoing its flows.
     """
-    model, means = system.model, np.moveaxis(part.record.outputs[..., 0], 2, 0)
+    means = np.moveaxis(part.record.outputs[..., 0], 2, 0)
     if part.states is None:
         drawn = dict(zip(model.compartments, np.maximum(means, 0), strict=False))
     else:
-        drawn = drawn_states(system, part.states, model.compartments, deviates)
+        drawn = drawn_states(model, part.layout, part.states, model.compartments, deviates)
     first_flows = means[len(model.compartments) :, :, 0]
     for name in model.compartments:
         signs = [(flow.target == name) - (flow.source == name) for flow in model.flows]

@@ -14,6 +14,7 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.parts import Stream
 from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, gamma_quantile, hidden_paths
 from lawpal_stan._posterior.history import History
+from lawpal_stan._posterior.smoothing import Smoothing
 from lawpal_stan._simulation.datasets import filtered_dataset, paths_dataset
 
 SHARES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
@@ -22,25 +23,29 @@ STATISTICS = ("mean", "sd", *(f"{100 * share:g}%" for share in SHARES))
 #: The fewest draws from which quantiles are taken. A judgement: with fewer, the outer ones would rest on one or two
 #: draws. A model that is too large for so many gets the quantiles of a gamma distribution with the mixture's moments.
 ENOUGH_DRAWS = 100
+# How often each effect is drawn, and the most numbers that those draws may hold. They trade accuracy for memory.
+_USUAL_PATHS, _MOST_DRAWN = 1_000, 10**6
 _MOMENTS = ["compartments", "compartments_sd", "flows", "flows_sd", "reporting_mean", "reporting_sd"]
 
 
-def hidden_state(history: History, rng: np.random.Generator) -> xr.Dataset:
+def hidden_state(history: History | Smoothing, rng: np.random.Generator) -> xr.Dataset:
     """Return the `STATISTICS` of the compartments, flows, reporting, and whatever else changes with time."""
     filter, problem, n_draws = history.filter, history.filter.problem, len(history.theta)
-    model, repeats = problem.model, math.ceil(ENOUGH_DRAWS / n_draws)
+    model = problem.model
+    n_paths = np.clip(_MOST_DRAWN // (problem.timeline.n_periods * model.n_strata), ENOUGH_DRAWS, _USUAL_PATHS)
+    repeats = math.ceil(n_paths / n_draws)
     deviates = even_deviates(n_draws, 1, rng)[:, 0]
     effect_deviates = even_deviates(repeats * n_draws, len(model.state_effects), rng).reshape(
         repeats, n_draws, len(model.state_effects)
     )
     moments = []
     paths: dict[str, list[xr.DataArray]] = {}
-    for symbols, record, states in history:
+    for symbols, record, states, layout in history:
         moments.append(filtered_dataset(problem, record, "sample")[_MOMENTS])
         found = dict(paths_dataset(problem, symbols, "sample"))
         if states is not None and model.hidden_paths:
             own, effect_deviates = np.split(effect_deviates, [len(states.mean)], axis=1)
-            found |= hidden_paths(problem, symbols, drawn_states(filter.system, states, (), own))
+            found |= hidden_paths(problem, symbols, drawn_states(model, layout, states, (), own))
         for name, path in found.items():
             paths.setdefault(str(name), []).append(path)
     whole = xr.concat(moments, "sample")

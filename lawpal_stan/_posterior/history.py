@@ -1,19 +1,19 @@
-"""Running the filter or the smoother through every period for many posterior draws, within limits of memory."""
+"""Running the filter through every period for many posterior draws, within limits of memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lawpal_stan._base.arrays import Floats
+from lawpal_stan._description.system import State
 from lawpal_stan._filter.filter import Filter, Record
-from lawpal_stan._filter.kernel.programs import output_groups
 from lawpal_stan._filter.states import States
 from lawpal_stan._posterior.predictive import in_parts
 
 # The numbers in the covariances of one `Part` (8 MB), and in those of a whole `History` that is kept (32 MB).
 _COVARIANCES_AT_ONCE, _COVARIANCES_KEPT = 2**20, 2**22
-# The smoother's work is counted in multiplications.
+# The work of keeping covariances is counted in multiplications.
 _OVERHEAD = 10**4  # roughly the fixed cost of one step of one block, however small
 _USUAL_WORK = 10**10  # This takes some seconds: a judgement of what a user will wait for.
 _FEWEST_DRAWS = 8  # are used whatever they cost, so that the parameters' uncertainty is not lost altogether
@@ -24,18 +24,19 @@ class Part(NamedTuple):
 
     symbols: dict[str, Floats]
     record: Record
-    states: States | None  # with covariances; only for the smoother, or for a model with effects in its hidden state
+    states: States | None  # with covariances; only for a model with effects in its hidden state
+    layout: Sequence[State]  # what each of those states is
 
 
 class History:
-    """The hidden state in every period, for draws on (draw, entry). Iterate over it to get one `Part` at a time.
+    """The filtered state in every period, for draws on (draw, entry). Iterate over it to get one `Part` at a time.
 
     A small history is computed once and kept. A large one is computed again on each iteration, to save memory.
     """
 
-    def __init__(self, filter: Filter, theta: Floats, *, smooth: bool) -> None:
-        self.filter, self.theta, self.smooth = filter, theta, smooth
-        self._with_states = smooth or bool(filter.problem.model.state_effects)
+    def __init__(self, filter: Filter, theta: Floats) -> None:
+        self.filter, self.theta = filter, theta
+        self._with_states = bool(filter.problem.model.state_effects)
         n_blocks, n_rows = _blocks(filter)
         self._size = filter.problem.timeline.n_periods * n_blocks * n_rows**2
         self._kept: list[Part] = []
@@ -48,25 +49,17 @@ class History:
         return iter(self._kept)
 
     def _parts(self) -> Iterator[Part]:
-        filter, model = self.filter, self.filter.problem.model
+        filter = self.filter
         for symbols in in_parts(filter.problem, self.theta, max(_COVARIANCES_AT_ONCE // self._size, 1)):
-            record = filter.record(symbols)
-            states = filter.states(symbols, smooth=self.smooth) if self._with_states else None
-            if states is not None:
-                groups = output_groups(filter.system)[: len(model.compartments) + len(model.flows)]
-                record = record._replace(outputs=states.totals(groups))
-            yield Part(symbols, record, states)
-
-
-def smoothable_draws(filter: Filter) -> float:
-    """Return how many draws can be smoothed in some seconds. Under one, a report leaves the smoother out."""
-    n_blocks, n_rows = _blocks(filter)
-    return _USUAL_WORK / (filter.problem.timeline.n_steps * n_blocks * (_OVERHEAD + n_rows**3))
+            states = filter.states(symbols) if self._with_states else None
+            yield Part(symbols, filter.record(symbols), states, filter.system.states)
 
 
 def draws_with_states(filter: Filter, usual: int) -> int:
     """Return how many draws to use where covariances are needed: the usual number, or fewer if it is costly."""
-    return int(np.clip(smoothable_draws(filter), _FEWEST_DRAWS, usual))
+    n_blocks, n_rows = _blocks(filter)
+    work = filter.problem.timeline.n_steps * n_blocks * (_OVERHEAD + n_rows**3)
+    return int(np.clip(_USUAL_WORK / work, _FEWEST_DRAWS, usual))
 
 
 def _blocks(filter: Filter) -> tuple[int, int]:

@@ -18,14 +18,15 @@ from lawpal_stan._filter.filter import Filter
 from lawpal_stan._posterior import diagnosis
 from lawpal_stan._posterior.caveats import known_caveats
 from lawpal_stan._posterior.covariance_error import covariance_error
-from lawpal_stan._posterior.epidemic import counting_filter, effective_numbers, headline_figures
+from lawpal_stan._posterior.epidemic import counting_filter, effective_numbers, headline_figures, smoothed_numbers
 from lawpal_stan._posterior.hidden import hidden_state
-from lawpal_stan._posterior.history import History, draws_with_states, smoothable_draws
+from lawpal_stan._posterior.history import History, draws_with_states
 from lawpal_stan._posterior.one_step import OneStep, one_step
 from lawpal_stan._posterior.outliers import Outliers, find_outliers
 from lawpal_stan._posterior.predictive import evenly_spaced, predictive_counts, roughness_table
+from lawpal_stan._posterior.smoothing import Smoothing
 from lawpal_stan._posterior.summary import entries, posterior_mixing, summary_table
-from lawpal_stan._posterior.tree import DRAWS, affordable, state_filter
+from lawpal_stan._posterior.tree import DRAWS, SMOOTHED_EFFECTS, affordable, state_filter
 from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.observations import stream_dataset
 from lawpal_stan._problem.problem import Problem
@@ -36,7 +37,7 @@ Names = str | Sequence[str] | None
 
 # How many draws each result uses. These are judgements, which trade Monte Carlo error for time and memory.
 _USUAL_DRAWS = 1_000  # for predictions, the filtered state and Rₜ
-_CHECKED_DRAWS = 400  # for the smoother, and for the checks that follow every fit
+_CHECKED_DRAWS = 400  # for the checks that follow every fit
 _COMPARED_DRAWS = 40  # for the comparison with the full covariance, which is the costliest for each draw
 _FEWEST_DRAWS = 50  # for predictions, however large the model
 _FEWEST_HEADLINES = 100  # for R₀ and the attack rate, so that their correlations with the parameters can be estimated
@@ -57,7 +58,6 @@ class Posterior:
         self.specification = specification
         self.idata = idata
         self._hidden: dict[bool, xr.Dataset] = {}
-        self._histories: dict[bool, History] = {}
 
     @property
     def model(self) -> Description:
@@ -98,13 +98,30 @@ class Posterior:
         caveats = *known_caveats(self.filter, centre), *covariance_error(self.filter, self.spread(_COMPARED_DRAWS))
         return replace(found, notes=(*found.notes, *caveats))
 
-    def predict(self, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
-        """Simulate the counts from the first day, once for each of so many posterior draws."""
-        problem, size = self.problem, self.problem.observations.counts.size
-        draws = self.affordable(_USUAL_DRAWS) if draws is None else draws
-        theta = self.spread(arguments.whole(draws, "draws", 1, max(_MOST_PREDICTED // size, 100)))
-        counts = predictive_counts(problem, theta, generator(self.seed if seed is None else seed, "predict"))
+    def predict(self, draws: int | None = None, seed: int | None = None, *, informed: bool = True) -> xr.Dataset:
+        """Simulate the counts from the first day, so many times.
+
+        Filtered effects follow paths from the smoother. Unless `informed`, they are drawn afresh from their priors.
+        """
+        problem, rng = self.problem, generator(self.seed if seed is None else seed, "predict")
+        n = self._samples(draws, "draws", problem.observations.counts.size)
+        if informed and self.smoothing.informs_predictions:
+            counts = self.smoothing.predictive_counts(n, rng)
+        else:
+            counts = predictive_counts(problem, self.spread(n), rng)
         return stream_dataset(problem.timeline, counts, ("sample",)).assign_attrs(likelihood=self.likelihood)
+
+    def paths(self, samples: int | None = None, seed: int | None = None) -> xr.Dataset:
+        """Return joint draws of the hidden epidemic, given all the counts."""
+        model, rng = self.model, generator(self.seed if seed is None else seed, "paths")
+        n_series = len(model.compartments) + len(model.flows) + len(model.paths) + len(model.hidden_paths)
+        n = self._samples(samples, "samples", self.problem.timeline.n_periods * model.n_strata * n_series)
+        return self.smoothing.dataset(n, rng).assign_attrs(likelihood=self.smoothing.filter.likelihood)
+
+    def _samples(self, wanted: int | None, name: str, size: int) -> int:
+        """Return the number of samples to draw, each of `size` numbers. `name` is the argument that asks for them."""
+        most = max(_MOST_PREDICTED // size, 100)
+        return min(self.affordable(_USUAL_DRAWS), most) if wanted is None else arguments.whole(wanted, name, 1, most)
 
     def roughness(self) -> pd.DataFrame:
         """Compare how much the observed counts and the predicted ones jump from period to period."""
@@ -113,40 +130,38 @@ class Posterior:
     def reproduction(self, draws: int | None = None, *, smooth: bool = False) -> xr.Dataset:
         """Return R₀, Rₜ and the size of the epidemic, for each of so many draws."""
         if draws is None:
-            draws = max(self._state_draws(_USUAL_DRAWS, smooth), _FEWEST_HEADLINES)
+            draws = max(self.affordable(_USUAL_DRAWS) if smooth else self._state_draws(), _FEWEST_HEADLINES)
         theta, rng = self.spread(arguments.whole(draws, "draws", 1, 100_000)), generator(self.seed, "reproduction")
         numbers = headline_figures(self.filter, theta, rng).drop_vars("depletion")
-        through_time = effective_numbers(History(self._smoother if smooth else self.filter, theta, smooth=smooth), rng)
-        return numbers.assign(through_time).assign_attrs(likelihood=self.filter.likelihood, smoothed=int(smooth))
+        if smooth:
+            # The paths have the seed of `paths`, so a sample of each describes the same epidemic.
+            numbers = numbers.assign(smoothed_numbers(self.smoothing, len(theta), generator(self.seed, "paths")))
+        else:
+            numbers = numbers.assign(effective_numbers(History(self.filter, theta), rng))
+        return numbers.assign_attrs(likelihood=self.likelihood, smoothed=int(smooth))
 
     def hidden(self, *, smooth: bool) -> xr.Dataset:
         """Return the statistics of the filtered or smoothed hidden state. It is cached, so do not change it."""
         if smooth not in self._hidden:
-            self._hidden[smooth] = hidden_state(self.history(smooth=smooth), generator(self.seed, "filter"))
+            source = self.smoothing if smooth else self.history
+            self._hidden[smooth] = hidden_state(source, generator(self.seed, "filter"))
         return self._hidden[smooth]
 
-    def history(self, *, smooth: bool) -> History:
-        """Return the filter's or the smoother's results for as many draws as the model's size allows."""
-        if smooth not in self._histories:
-            theta = self.spread(self._state_draws(_CHECKED_DRAWS if smooth else _USUAL_DRAWS, smooth))
-            self._histories[smooth] = History(self._smoother if smooth else self.filter, theta, smooth=smooth)
-        return self._histories[smooth]
-
-    @property
-    def smooths_quickly(self) -> bool:
-        """Whether the smoother is quick enough to run without being asked for."""
-        return smoothable_draws(self._smoother) >= 1
+    @cached_property
+    def history(self) -> History:
+        """The filter's results, for as many draws as the model's size allows."""
+        return History(self.filter, self.spread(self._state_draws()))
 
     @cached_property
-    def _smoother(self) -> Filter:
-        """A `moments` filter. Smoothing needs the hidden state's covariance, which no other filter carries."""
-        return self.filter if self.filter.likelihood == "moments" else Filter(self.problem, "moments")
+    def smoothing(self) -> Smoothing:
+        """The smoother's results, which all that is drawn given the counts shares."""
+        return Smoothing(self.filter, self.theta.reshape(-1, self.theta.shape[2]))
 
-    def _state_draws(self, usual: int, smooth: bool) -> int:
-        """Return how many draws to use for the hidden state: the usual number, or fewer for a large model."""
+    def _state_draws(self) -> int:
+        """Return how many draws to use for the filtered state: the usual number, or fewer for a large model."""
         size = self.problem.timeline.n_periods * self.model.n_strata * len(self.filter.system.states)
-        draws = min(usual, affordable(size // 2 + 1))
-        return draws_with_states(self._smoother, draws) if smooth or self.model.state_effects else draws
+        draws = min(_USUAL_DRAWS, affordable(size // 2 + 1))
+        return draws_with_states(self.filter, draws) if self.model.state_effects else draws
 
     def affordable(self, usual: int) -> int:
         """Return how many draws to simulate or filter: the usual number, or fewer for a very large model."""
@@ -198,14 +213,26 @@ class Posterior:
         return posterior_mixing(self.group("posterior"), self.problem.layout.slices)
 
     @cached_property
+    def predicted_given_counts(self) -> xr.Dataset:
+        """The predictions that the plots share."""
+        return self._stored_predictions(informed=self.smoothing.informs_predictions) or self.predict()
+
+    @cached_property
     def predicted(self) -> xr.Dataset:
-        """The predictions that checks and plots share. A large model reuses those in `idata`, if they are enough."""
+        """Predictions whose filtered effects are drawn from their priors, for the verdict on whole epidemics."""
+        if not self.smoothing.informs_predictions:
+            return self.predicted_given_counts
+        return self._stored_predictions(informed=False) or self.predict(informed=False)
+
+    def _stored_predictions(self, *, informed: bool) -> xr.Dataset | None:
+        """Return the predictions in `idata`, if the model is large, and they are enough and of the right kind."""
         wanted = self.affordable(_USUAL_DRAWS)
-        if wanted < _USUAL_DRAWS and "posterior_predictive" in self.idata.children:
-            stored = self.group("posterior_predictive").drop_vars(DRAWS).stack(sample=DRAWS, create_index=False)
-            if stored.sizes["sample"] >= max(wanted // 2, _FEWEST_DRAWS):
-                return stored.transpose("sample", ...)
-        return self.predict()
+        if wanted == _USUAL_DRAWS or "posterior_predictive" not in self.idata.children:
+            return None
+        group = self.group("posterior_predictive")
+        stored = group.drop_vars(DRAWS).stack(sample=DRAWS, create_index=False).transpose("sample", ...)
+        is_enough = stored.sizes["sample"] >= max(wanted // 2, _FEWEST_DRAWS)
+        return stored if is_enough and bool(group.attrs.get(SMOOTHED_EFFECTS)) == informed else None
 
     @property
     def _one_step_draws(self) -> Floats:

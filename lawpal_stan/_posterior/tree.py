@@ -19,17 +19,22 @@ from lawpal_stan._base.seeds import generator
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.derived import derived_quantities
 from lawpal_stan._inference.draws import Draws
+from lawpal_stan._posterior.epidemic import counting_filter
 from lawpal_stan._posterior.predictive import in_parts, predictive_counts
+from lawpal_stan._posterior.smoothing import Smoothing
 from lawpal_stan._problem.observations import stream_dataset
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan.errors import LawpalWarning
 
 DRAWS = ("chain", "draw")
+#: An attribute of `posterior_predictive`, which is 1 if its filtered effects follow smoothed paths.
+SMOOTHED_EFFECTS = "smoothed_effects"
 
 # These are judgements, which trade the detail of the optional groups for the time to make them and the size of a file.
 _MOST_NUMBERS = 3 * 10**6  # in one group, which takes 24 MB
 _MOST_DRAWS, _FEWEST_DRAWS = 10_000, 20  # in one group, whatever its size
 _PRIOR_DRAWS = 1_000
+_SMOOTHING_EFFORT = 0.25  # of the usual, since every fit pays for the stored predictions whether it uses them or not
 _MOST_TERMS = 100  # A parameter with more numbers has only their sum in `log_prior`.
 # For a fit by importance sampling: the most draws × steps × strata to simulate, and the fewest draws.
 _QUICK_STEPS, _FEWEST_QUICK = 2 * 10**5, 4
@@ -100,7 +105,7 @@ def _optional_groups(problem: Problem, draws: Draws, posterior: xr.Dataset, seed
         "log_likelihood": lambda: _numbered(_log_likelihood(state_filter(problem, likelihood), kept), thinning),
         "log_prior": lambda: _log_prior(problem, posterior),
         "posterior_predictive": lambda: _numbered(
-            _predictive(problem, draws.theta[:, ::simulation_thinning], generator(seed, "predictive")),
+            _posterior_predictive(problem, draws.theta[:, ::simulation_thinning], generator(seed, "predictive")),
             simulation_thinning,
         ),
         "prior": lambda: parameter_dataset(problem, prior),
@@ -131,10 +136,27 @@ def _numbered(group: xr.Dataset, every: int) -> xr.Dataset:
 
 def _predictive(problem: Problem, theta: Floats, rng: np.random.Generator) -> xr.Dataset:
     """Simulate each stream once for each of the draws on (chain, draw, entry)."""
-    counts = predictive_counts(problem, theta.reshape(-1, theta.shape[2]), rng)
-    return _with_integer_counts(
-        problem, stream_dataset(problem.timeline, counts.reshape(*theta.shape[:2], *counts.shape[1:]), DRAWS)
-    )
+    return _by_chain(problem, predictive_counts(problem, theta.reshape(-1, theta.shape[2]), rng), len(theta))
+
+
+def _posterior_predictive(problem: Problem, theta: Floats, rng: np.random.Generator) -> xr.Dataset:
+    """Simulate as `_predictive` does, but with any filtered effects on smoothed paths.
+
+    Only some of the draws can be smoothed, so such predictions are as many as the draws, but are not paired with them.
+    """
+    draws = theta.reshape(-1, theta.shape[2])
+    if problem.model.state_effects:
+        smoothing = Smoothing(counting_filter(Filter(problem)), draws, _SMOOTHING_EFFORT)
+        if smoothing.informs_predictions:
+            counts = rng.permutation(smoothing.predictive_counts(len(draws), rng))
+            return _by_chain(problem, counts, len(theta)).assign_attrs({SMOOTHED_EFFECTS: 1})
+    return _predictive(problem, theta, rng)
+
+
+def _by_chain(problem: Problem, counts: Floats, n_chains: int) -> xr.Dataset:
+    """Label simulated counts on (draw, period, stream, stratum), and divide them among the chains."""
+    by_chain = counts.reshape(n_chains, -1, *counts.shape[1:])
+    return _with_integer_counts(problem, stream_dataset(problem.timeline, by_chain, DRAWS))
 
 
 def _log_prior(problem: Problem, posterior: xr.Dataset) -> xr.Dataset:

@@ -68,6 +68,11 @@ def paths_dataset(problem: Problem, symbols: Mapping[str, Any], leading: str, ba
     return xr.Dataset(variables, coordinates(timeline))
 
 
+def outputs_dataset(timeline: Timeline, values: Any, leading: str) -> xr.Dataset:
+    """Return the `compartments` and `flows`, from values on (batch, period, compartments then flows, stratum)."""
+    return xr.Dataset(_outputs(timeline, leading, values), _coordinates(timeline)).drop_vars("stream")
+
+
 def _outputs(timeline: Timeline, leading: str, values: Any, suffix: str = "") -> dict[str, Any]:
     """Split values on (batch, period, compartments then flows, stratum) into a variable for each of the two."""
     model = timeline.model

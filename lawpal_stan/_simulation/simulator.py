@@ -4,18 +4,20 @@
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lawpal_stan._base.arrays import Floats, Ints
-from lawpal_stan._description.expressions import Evaluator, Expr
+from lawpal_stan._description.expressions import Evaluator, Expr, symbol
 from lawpal_stan._description.families import FAMILIES
 from lawpal_stan._description.families.reporting import reporting_quantile
 from lawpal_stan._description.lowering import lower
-from lawpal_stan._description.system import Noise, StreamModel, Transfer
+from lawpal_stan._description.system import Noise, StreamModel, System, Transfer
 from lawpal_stan._filter.drivers import Drivers
+from lawpal_stan._filter.smoother.expansion import with_effects
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._simulation.quantiles import Quantiles
 from lawpal_stan.errors import ModelError
@@ -42,12 +44,16 @@ class Paths(NamedTuple):
 class Simulator:
     """Draws the epidemic and its observations from a problem's model, over the problem's timeline.
 
-    Its states are those of `system`, which has every compartment and a tally of each flow.
+    Its states are those of `system`, which has every compartment and a tally of each flow. With `given_effects`, it
+    does not draw the effects in the state. Their values in each step must then be among the symbols, named by
+    `given_symbol`.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.system = system = lower(problem.model, "exact", for_output=True)
+    def __init__(self, problem: Problem, *, given_effects: bool = False) -> None:
+        system = lower(problem.model, "exact", for_output=True)
+        if given_effects:
+            system = _with_given_effects(system)
+        self.problem, self.system = problem, system
         #: The names of the effects that the state carries.
         self.effects = [state.effect for state in system.states if state.effect]
         self._real = [at for at, state in enumerate(system.states) if state.is_real]
@@ -229,6 +235,19 @@ class Simulator:
                 outputs[:, names.index(name)] += row
             elif part.effect:
                 effects[:, self.effects.index(part.effect)] = row
+
+
+def given_symbol(effect_symbol: str) -> str:
+    """Return the symbol under which a `Simulator` is given the path of an effect, from the symbol of its state."""
+    return f"{effect_symbol} given"
+
+
+def _with_given_effects(system: System) -> System:
+    """Return the system in which each effect takes a given value in each step, and nothing is drawn for it."""
+    given = {at: symbol(given_symbol(state.name)) for at, state in enumerate(system.states) if state.effect}
+    system = with_effects(system, given)
+    states = tuple(replace(state, update=given.get(at, state.update)) for at, state in enumerate(system.states))
+    return replace(system, states=states, noises=())
 
 
 def _multinomial(people: Ints, probabilities: Sequence[Any], randomness: Randomness) -> list[Ints]:

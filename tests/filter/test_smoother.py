@@ -1,13 +1,11 @@
-"""The smoother, against conditioning one large normal distribution, and against the filter's own memory."""
-
-from dataclasses import replace
+"""The smoother, against conditioning one large normal distribution, and the rules that its paths must keep."""
 
 import numpy as np
 import pytest
 
-from lawpal_stan._description.system import State
-from lawpal_stan._filter.filter import Filter
-from tests.examples import example
+import lawpal_stan as lp
+from lawpal_stan._filter.smoother import Smoother, iteration, kalman
+from tests.examples import EXAMPLES, example
 from tests.filter.cases import CASES, filter_at_truth
 
 
@@ -31,23 +29,49 @@ def test_a_noisy_view_of_a_reverting_effect_is_smoothed_exactly(sharing, stream)
     )
     view = np.kron(np.eye(12), np.ones((1, 2)) if stream else np.eye(2))
     gain = prior @ view.T @ np.linalg.inv(view @ prior @ view.T + 0.25 * np.eye(len(view)))
-    mean, variance = filter.record(symbols, smooth=True).effects[0, :, 0].reshape(-1, 2).T
+    smoothed = Smoother(filter).smooth(symbols)
+    mean, variance = smoothed.effects.mean.ravel(), smoothed.effects.covariance.ravel()
     assert mean == pytest.approx(gain @ (y[~np.isnan(y)] - 0.6 * view.sum(axis=1)), abs=1e-9)
-    assert variance == pytest.approx(np.diag(prior - gain @ view @ prior), abs=1e-9)
+    covariance = prior - gain @ view @ prior
+    assert variance == pytest.approx(np.diag(covariance), abs=1e-9)
+    draws = smoothed.effect_paths(20_000, np.random.default_rng(1))["#x_state"].reshape(20_000, -1)
+    assert draws.mean(axis=0) == pytest.approx(mean, abs=0.02)
+    assert np.cov(draws.T) == pytest.approx(covariance, abs=0.015)  # between all the days, and both strata
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["panel", "panel of large units", "coupled"])
-def test_smoothed_infections_add_up_to_what_a_running_total_ends_at(name):
-    """A state that is never emptied goes on being revised, so at the end it has seen every count."""
-    filter, _, symbols = filter_at_truth(CASES[name])
-    system = filter.system
-    tally = next(at for at, state in enumerate(system.states) if state.tally_of == "S -> I")
-    moves = [replace(m, targets=(*m.targets, len(system.states))) if tally in m.targets else m for m in system.moves]
-    counting = Filter(
-        filter.problem, system=replace(system, states=(*system.states, State("#all")), moves=tuple(moves))
-    )
-    total = counting.record(symbols).last.mean[0, -1]
-    filtered, smoothed = (filter.states(symbols, smooth=smooth).mean[0, :, tally].sum(axis=0) for smooth in (0, 1))
-    assert smoothed == pytest.approx(total, rel=1e-4)
-    assert filtered != pytest.approx(total, rel=1e-3)
+@pytest.mark.parametrize(
+    "name", ["panel", "coupled", "within strata", "open, with two flows in a stream and a weekly stream"]
+)
+def test_paths_are_never_negative_and_their_compartments_change_by_their_flows(name):
+    filter, _, symbols = filter_at_truth((CASES | EXAMPLES)[name])
+    model, smoothed = filter.problem.model, Smoother(filter).smooth(symbols)
+    paths = smoothed.paths(1_000, np.random.default_rng(1))
+    assert min(paths.starts.min(), paths.compartments.min(), paths.flows.min()) >= 0
+    signs = [[(flow.target == each) - (flow.source == each) for flow in model.flows] for each in model.compartments]
+    unexplained = paths.compartments - paths.starts - np.array(signs) @ paths.flows
+    assert np.abs(unexplained.sum(axis=-1) if model.migrations else unexplained).max() < 1e-6
+    if model.conserves_people:
+        assert paths.compartments.sum(axis=(2, 3)) == pytest.approx(sum(model.population))
+    if model.covariance == "full":  # Blocks for each stratum do not know who moves between them.
+        mean, variance = np.moveaxis(smoothed.outputs[0], -1, 0)
+        drawn = np.concatenate([paths.compartments, paths.flows], axis=2)
+        assert (np.abs(drawn.mean(axis=0) - mean) < 0.3 * np.sqrt(variance) + 0.1).all()
+        assert drawn.std(axis=0)[variance > 1] == pytest.approx(np.sqrt(variance[variance > 1]), rel=0.25)
+
+
+def test_a_series_too_long_for_memory_is_taken_in_stretches_with_the_same_result(monkeypatch):
+    filter, _, symbols = filter_at_truth(CASES["panel"])
+    results = []
+    for most in (kalman.MOST_ENTRIES, 1_300):  # The second allows five steps at a time.
+        monkeypatch.setattr(kalman, "MOST_ENTRIES", most)
+        smoothed = Smoother(filter).smooth(symbols)
+        results.append((smoothed.outputs, smoothed.paths(3, np.random.default_rng(1)).flows))
+    for whole, in_stretches in zip(*results, strict=True):
+        np.testing.assert_allclose(in_stretches, whole, rtol=1e-4)
+
+
+def test_a_path_that_does_not_settle_is_warned_of(monkeypatch):
+    case = CASES["panel"]
+    monkeypatch.setattr(iteration, "_MOST_PASSES", 2)
+    with pytest.warns(lp.LawpalWarning, match="did not settle: it still moved by up to"):
+        case.model.smooth(case.data(), case.params)

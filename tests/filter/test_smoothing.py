@@ -5,6 +5,7 @@ import pytest
 
 import lawpal_stan as lp
 from lawpal_stan._filter.filter import Filter
+from lawpal_stan._filter.smoother import Smoother
 from lawpal_stan._problem.problem import Problem
 from tests import enumeration
 
@@ -53,9 +54,11 @@ def test_ninety_per_cent_intervals_cover_the_truth_and_later_counts_narrow_them(
     ]  # A walk starts at exactly 0.
     for counts, state in zip(truth.cases.to_numpy(), hidden, strict=True):
         filter = Filter(Problem(problem.observations.with_counts(counts[:, None, None])))
+        result, record = Smoother(filter).smooth(problem.known), filter.record(problem.known)
+        effect = result.effects.totals([[0]])
         smoothed, filtered = (
-            np.concatenate([record.outputs[0, 1:, :3, 0], record.effects[0, 1:, :, 0]], axis=1)
-            for record in (filter.record(problem.known, smooth=smooth) for smooth in (True, False))
+            np.concatenate([outputs[0, 1:, :3, 0], effects[0, 1:, :, 0]], axis=1)
+            for outputs, effects in [(result.outputs, effect), (record.outputs, record.effects)]
         )
         errors.append((smoothed[..., 0] - state) / np.sqrt(smoothed[..., 1]))
         ratios.append(smoothed[..., 1] / filtered[..., 1])

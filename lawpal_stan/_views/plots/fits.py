@@ -68,7 +68,9 @@ def totals(posterior: Posterior) -> Figure:
 
 
 def _prediction(posterior: Posterior, streams: Names) -> counts.Prediction:
-    return counts.Prediction(posterior.group("observed_data"), posterior.predicted, _units(posterior, streams))
+    return counts.Prediction(
+        posterior.group("observed_data"), posterior.predicted_given_counts, _units(posterior, streams)
+    )
 
 
 def _units(posterior: Posterior, streams: Names) -> counts.Units:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from lawpal_stan._base.seeds import generator
 from lawpal_stan._description.parts import Stream
-from lawpal_stan._posterior.epidemic import effective_numbers
+from lawpal_stan._posterior.epidemic import effective_numbers, smoothed_numbers
 from lawpal_stan._posterior.hidden import ENOUGH_DRAWS
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._views.plots import fits
@@ -27,6 +27,7 @@ from lawpal_stan.errors import ModelError
 # These limits are judgements, which keep the report of a large model short, and quick to make.
 _MOST_PANELS = 24  # A figure that would have more shows only the largest strata.
 _MOST_STRATA = 6  # shown in such a figure
+_RT_PATHS = 500  # from which the bands of the smoothed Rₜ are taken
 _MOST_SENSITIVITIES = 100  # A parameter with more values than this is not checked for sensitivity to its prior.
 
 _SMOOTHED = (
@@ -132,16 +133,19 @@ def estimates(subject: Subject) -> Iterator[Block]:
 
 def transmission(subject: Subject) -> Iterator[Block]:
     """Show the reproduction numbers and the attack rate, and Rₜ through time."""
-    posterior, smooth = subject.posterior, subject.posterior.smooths_quickly
+    posterior, smooth = subject.posterior, subject.posterior.smoothing.is_quick
     try:
         _, numbers = posterior.headlines
     except ModelError as error:
         yield Text(f"This model has no reproduction number. {error}")
         return
-    history = posterior.history(smooth=smooth)
-    # The history may hold only a few draws of the parameters. Each is used several times, to give enough paths.
-    repeats = math.ceil(posterior.affordable(ENOUGH_DRAWS) / len(history.theta))
-    paths = xr.Dataset(effective_numbers(history, generator(posterior.seed, "reproduction"), repeats))
+    if smooth:
+        n_paths = max(posterior.affordable(_RT_PATHS), ENOUGH_DRAWS)
+        paths = smoothed_numbers(posterior.smoothing, n_paths, generator(posterior.seed, "paths"))
+    else:
+        # The history may hold only a few draws of the parameters. Each is used several times, to give enough paths.
+        repeats = math.ceil(posterior.affordable(ENOUGH_DRAWS) / len(posterior.history.theta))
+        paths = effective_numbers(posterior.history, generator(posterior.seed, "reproduction"), repeats)
     numbers = numbers.rename(sample="draw").assign(paths)
     text = (
         "The reproduction numbers come from the next-generation matrix of the model in discrete time. They are larger "
@@ -183,7 +187,7 @@ def model_checks(subject: Subject) -> Iterator[Block]:
 def hidden_epidemic(subject: Subject) -> Iterator[Block]:
     """Show what is not observed: the compartments, and any rates, effects or reporting that change with time."""
     posterior, model = subject.posterior, subject.posterior.model
-    smooth = posterior.smooths_quickly
+    smooth = posterior.smoothing.is_quick
     text = (
         f"{_SMOOTHED if smooth else _FILTERED} "
         "The bands combine the uncertainty of the parameters with that of the epidemic's own chance events."

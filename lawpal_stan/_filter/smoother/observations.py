@@ -1,0 +1,101 @@
+"""Each observation as a normal one, which says about its signal what the real one does.
+
+The log probability of an observation is replaced by a quadratic in its signal s, called its *site*:
+
+    information × s − precision × s² / 2
+
+The site is found as in expectation propagation. All the other observations predict the signal, the family's own update
+revises that prediction by this observation, and the site is the quadratic that would revise it in the same way. So
+every family is smoothed by the update that it gives the filter.
+
+A signal is measured here in reports, which is to say multiplied by any `reporting`. A site then keeps its meaning when
+an effect on the reporting changes from one pass to the next.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lawpal_stan._base.arrays import Floats
+from lawpal_stan._description.expressions import ZERO, symbol
+from lawpal_stan._description.families import FAMILIES
+from lawpal_stan._description.system import StreamModel, System
+from lawpal_stan._filter.kernel.phases import Matrix, vector
+from lawpal_stan._filter.kernel.schedule import observed, present
+from lawpal_stan._filter.linearization import values_of
+
+_MEAN, _VARIANCE = "#signal mean", "#signal variance"
+
+# A site leaves at least this share of its signal's variance. An exact count would otherwise have an infinite precision.
+_LEAST_VARIANCE_LEFT = 1e-6
+# A count of events is never taken to be more precise than a hundredth of a report, or rounding errors would be fitted.
+_MOST_PRECISION_OF_COUNTS = 1e4
+# A linear model can predict a negative value for a signal that is positive. The prediction is then raised to this share
+# of the signal on the path. It is a judgement: any prediction near the truth gives nearly the same site.
+_LEAST_SHARE_OF_PATH = 0.1
+
+
+class Sites(NamedTuple):
+    """The two coefficients of some sites. Both are zero where there is no observation."""
+
+    information: Floats
+    precision: Floats
+
+
+class LinearSignal:
+    """One stream's signal in each period, made linear about a path.
+
+    `values` has the states and all other symbols in the steps that close the stream's windows, and broadcasts to
+    `shape`, which is (batch, period, stratum). A total over the strata has its value and its site in every stratum.
+    """
+
+    def __init__(self, system: System, stream: StreamModel, values: Mapping[str, Any], shape: tuple[int, ...]) -> None:
+        self._stream, self._shape = stream, shape
+        if stream.summed:  # Its observation stands in the first stratum.
+            values = {**values, **{name: values[name][..., :1] for name in (observed(stream), present(stream))}}
+        self._values = values
+        self.is_observed = np.broadcast_to(values[present(stream)], shape) > 0
+        numbers = values_of(_signal_trees(system, stream), values, shape)
+        self.reporting = np.where(self.is_observed, numbers[..., 0], 0)
+        signal = numbers[..., 1].sum(axis=-1, keepdims=True) if stream.summed else numbers[..., 1]
+        #: The signal on the path, and its gradient on (batch, period, stratum, state).
+        self.value = np.where(self.is_observed, self.reporting * signal, 0)
+        self.gradient = np.where(self.is_observed[..., None], self.reporting[..., None] * numbers[..., 2:], 0)
+
+    def sites(self, mean: Floats, variance: Floats) -> Sites:
+        """Return the sites, given the mean and the variance with which the other observations predict each signal."""
+        family = FAMILIES[self._stream.family]
+        if family.support != "real":
+            mean = np.maximum(mean, _LEAST_SHARE_OF_PATH * self.value)
+        with np.errstate(all="ignore"):
+            unit = self.reporting
+            prediction = {_MEAN: mean / unit, _VARIANCE: np.maximum(variance, 0) / unit**2}
+            numbers = values_of(_update_trees(self._stream), {**self._values, **prediction}, self._shape)
+            shift, shrink, assumed = numbers[..., 0] / unit, numbers[..., 1] / unit**2, numbers[..., 2] * unit**2
+            # A surprisingly high count can raise a skewed signal's variance, which no normal observation does.
+            precision = np.maximum(shrink, 0) / np.maximum(1 - assumed * shrink, _LEAST_VARIANCE_LEFT)
+            if family.signal == "events":
+                precision = np.minimum(precision, _MOST_PRECISION_OF_COUNTS)
+            information = shift * (1 + assumed * precision) + precision * mean
+        informs = self.is_observed & (unit > 0) & (assumed > 0)
+        return Sites(np.where(informs, information, 0), np.where(informs, precision, 0))
+
+
+@lru_cache(maxsize=64)
+def _signal_trees(system: System, stream: StreamModel) -> Matrix:
+    """Return a stream's reporting, its signal, and the signal's derivative by each state."""
+    gradient = system.signal_gradient(stream)
+    return vector([stream.reporting, stream.signal, *(gradient.get(at, ZERO) for at in range(len(system.states)))])
+
+
+@lru_cache(maxsize=64)
+def _update_trees(stream: StreamModel) -> Matrix:
+    """Return the shift and the shrink of the filter's update, and the variance that it assumes for the signal."""
+    complete = stream.completeness  # Only this share can have been reported yet, and which events those are is random.
+    arrived = complete * symbol(_MEAN)
+    thinning = (1 - complete) * arrived
+    variance = complete**2 * symbol(_VARIANCE) + thinning
+    update = FAMILIES[stream.family].update(symbol(observed(stream)), arrived, variance, **stream.arguments)
+    return vector([complete * update.shift, complete**2 * update.shrink, (update.variance - thinning) / complete**2])

@@ -1,0 +1,192 @@
+"""Running the smoother for a posterior's draws. Whatever a fit draws given all the counts comes from here.
+
+Smoothing one draw of the parameters takes several passes over the counts, but each further path for that draw is cheap.
+So as many draws are smoothed as a few seconds allow, and each gives several paths.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._base.console import warn
+from lawpal_stan._filter.filter import Filter
+from lawpal_stan._filter.hidden_paths import hidden_paths
+from lawpal_stan._filter.smoother import HiddenPaths, Smoothed, Smoother, unsettled_warning
+from lawpal_stan._posterior.history import Part
+from lawpal_stan._posterior.predictive import evenly_spaced, in_parts
+from lawpal_stan._simulation.datasets import outputs_dataset, paths_dataset
+from lawpal_stan._simulation.simulator import Simulator, given_symbol
+
+Symbols = dict[str, Floats]
+Drawn = TypeVar("Drawn")
+
+# The time to smooth one draw is about steps × blocks × (_PER_BLOCK + _PER_ENTRY × rows² + _PER_PRODUCT × rows³)
+# seconds.
+_PER_BLOCK, _PER_ENTRY, _PER_PRODUCT = 2e-5, 1.2e-7, 1e-9
+# These are judgements of how long a user will wait, in seconds: for the smoothed draws of a fit, and for one draw if
+# the smoother was not asked for.
+_USUAL_SECONDS, _MOST_SECONDS_UNASKED = 1.5, 10
+_MOST_DRAWS = 400
+_FEWEST_DRAWS = 8  # are used whatever they cost, so that the parameters' uncertainty is not lost altogether
+_CANDIDATES = 1_000  # from which a few draws are chosen
+_NUMBERS_AT_ONCE = 2**22  # in the paths that are drawn together, which is 32 MB
+_MOST_EFFECT_PATHS = 400  # More predictions than this share paths of the effects, and differ in their chance events.
+
+
+class Smoothing:
+    """The hidden epidemic given all the counts, for some of a posterior's `draws`, which are on (draw, entry).
+
+    `filter` may have any likelihood, but smoothing always uses `moments`. `effort` scales the number of draws that are
+    smoothed. Nothing is computed until it is needed. Iterate over this to get one `Part` at a time, as from a
+    `History`.
+    """
+
+    def __init__(self, filter: Filter, draws: Floats, effort: float = 1) -> None:
+        self.problem, self._draws, self._effort = filter.problem, draws, effort
+        self.filter = filter if filter.likelihood == "moments" else Filter(filter.problem, "moments")
+        self._smoother = Smoother(self.filter)
+        n_blocks, n_rows = self._smoother.n_blocks, self._smoother.n_rows
+        per_block = _PER_BLOCK + _PER_ENTRY * n_rows**2 + _PER_PRODUCT * n_rows**3
+        self._seconds_per_draw = self.problem.timeline.n_steps * n_blocks * per_block
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether the smoother is quick enough to run without being asked for."""
+        return self._seconds_per_draw <= _MOST_SECONDS_UNASKED
+
+    @property
+    def informs_predictions(self) -> bool:
+        """Whether predictions take the paths of effects from here: the model has filtered ones, and it is quick."""
+        return any(not effect.deviates for effect in self.problem.model.state_effects) and self.is_quick
+
+    @cached_property
+    def theta(self) -> Floats:
+        """The draws that are smoothed."""
+        n = np.clip(_USUAL_SECONDS / self._seconds_per_draw, _FEWEST_DRAWS, _MOST_DRAWS) * self._effort
+        return representative(self._draws, math.ceil(n))
+
+    @cached_property
+    def _batches(self) -> list[tuple[Symbols, Smoothed]]:
+        n_batches = math.ceil(len(self.theta) / self._smoother.batch_size)
+        parts = in_parts(self.problem, self.theta, math.ceil(len(self.theta) / n_batches))
+        batches = [(symbols, self._smoother.smooth(symbols)) for symbols in parts]
+        if message := unsettled_warning(np.concatenate([smoothed.distance for _, smoothed in batches])):
+            warn(message)
+        return batches
+
+    def __iter__(self) -> Iterator[Part]:
+        effects = [self._smoother.system.states[at] for at in self._smoother.effects]
+        for symbols, smoothed in self._batches:
+            record = self.filter.record(symbols)._replace(outputs=smoothed.outputs)
+            yield Part(symbols, record, smoothed.effects, effects)
+
+    def paths(self, n: int, rng: np.random.Generator) -> Iterator[tuple[Symbols, HiddenPaths]]:
+        """Yield n joint draws of the hidden epidemic, a batch at a time, with the symbols of each draw."""
+        model, timeline = self.problem.model, self.problem.timeline
+        n_periods = timeline.n_steps // timeline.steps_per_period + 2
+        size = n_periods * len(self._smoother.weights) * model.n_strata
+        for symbols, paths, kept in self._drawn(n, size, lambda smoothed, repeats: smoothed.paths(repeats, rng)):
+            yield symbols, paths.of(kept)
+
+    def dataset(self, n: int, rng: np.random.Generator) -> xr.Dataset:
+        """Return n joint draws of the compartments, the flows and all else that changes with time, along `sample`."""
+        problem, parts = self.problem, []
+        for symbols, paths in self.paths(n, rng):
+            part = outputs_dataset(
+                problem.timeline, np.concatenate([paths.compartments, paths.flows], axis=2), "sample"
+            )
+            part = part.assign(paths_dataset(problem, symbols, "sample", len(paths.flows)))
+            parts.append(part.assign(hidden_paths(problem, symbols, paths.effects)))
+        return xr.concat(parts, "sample")
+
+    def predictive_counts(self, n: int, rng: np.random.Generator) -> Floats:
+        """Simulate n epidemics whose effects follow smoothed paths, and return their counts.
+
+        Those are on (draw, period, stream, stratum). All else is drawn afresh, just as it is with sampled effects.
+        """
+        simulator, timeline = Simulator(self.problem, given_effects=True), self.problem.timeline
+        sharing = math.ceil(n / _MOST_EFFECT_PATHS)
+        size = timeline.n_steps * self.problem.model.n_strata * len(simulator.effects) * sharing
+
+        def effect_paths(smoothed: Smoothed, repeats: int) -> Symbols:
+            return smoothed.effect_paths(repeats, rng)
+
+        batches = (
+            symbols | {given_symbol(name): path[kept] for name, path in effects.items()}
+            for symbols, effects, kept in self._drawn(math.ceil(n / sharing), size, effect_paths)
+        )
+        counts = []
+        for symbols in _joined(batches, self.problem.known, _NUMBERS_AT_ONCE // size):
+            with np.errstate(over="ignore"):
+                counts.append(simulator.run(_members(symbols, np.arange(_length(symbols)).repeat(sharing)), rng).counts)
+        return evenly_spaced(np.concatenate(counts), n)
+
+    def _drawn(
+        self, n: int, size: int, draw: Callable[[Smoothed, int], Drawn]
+    ) -> Iterator[tuple[Symbols, Drawn, Ints]]:
+        """Share n draws of `size` numbers each among the smoothed parameters, as evenly as can be, and make them.
+
+        `draw` makes as many for each member of a batch, which may be more than some members need. So each result comes
+        with the indices of the draws to keep, and with the symbols of those draws.
+        """
+        wanted = np.bincount(np.arange(n) * len(self.theta) // n, minlength=len(self.theta))
+        for symbols, smoothed in self._batches:
+            own, wanted = np.split(wanted, [len(smoothed.distance)])
+            while own.any():
+                repeats = min(own.max(), max(_NUMBERS_AT_ONCE // (size * len(own)), 1))
+                kept = np.flatnonzero(np.arange(repeats) < own[:, None])
+                yield _members(symbols, kept // repeats), draw(smoothed, int(repeats)), kept
+                own = np.maximum(own - repeats, 0)
+
+
+def _members(symbols: Symbols, members: Ints) -> Symbols:
+    return {name: value if len(value) == 1 else value[members] for name, value in symbols.items()}
+
+
+def _length(symbols: Symbols) -> int:
+    return max(map(len, symbols.values()))
+
+
+def _joined(batches: Iterator[Symbols], known: Symbols, least: int) -> Iterator[Symbols]:
+    """Join batches of symbols until each has at `least` so many members, since the simulator is quicker on few."""
+
+    def join(parts: list[Symbols]) -> Symbols:
+        def whole(part: Symbols, name: str) -> Floats:
+            return np.broadcast_to(part[name], (_length(part), *part[name].shape[1:]))
+
+        return known | {name: np.concatenate([whole(part, name) for part in parts]) for name in parts[0].keys() - known}
+
+    waiting: list[Symbols] = []
+    for symbols in batches:
+        waiting.append(symbols)
+        if sum(map(_length, waiting)) >= least:
+            yield join(waiting)
+            waiting = []
+    if waiting:
+        yield join(waiting)
+
+
+def representative(draws: Floats, n: int) -> Floats:
+    """Return n of the draws on (draw, entry), chosen so that each entry keeps nearly its mean and its variance.
+
+    A few draws at random could all lie to one side of the posterior. So each in turn is the one that best makes up for
+    the errors of those before it, which is known as herding.
+    """
+    candidates = evenly_spaced(draws, min(len(draws), _CANDIDATES))
+    if n >= len(candidates):
+        return candidates
+    ranks = candidates.argsort(axis=0, kind="stable").argsort(axis=0)
+    scores = ndtri((ranks + 0.5) / len(candidates))
+    features = np.hstack([scores, (scores**2 - 1) / np.sqrt(2)])  # Each has the mean 0 and the variance 1.
+    squared_lengths, error, chosen = (features**2).sum(axis=1), np.zeros(features.shape[1]), []
+    for _ in range(n):
+        chosen.append(best := int(np.argmin(squared_lengths + 2 * features @ error)))
+        error += features[best]
+        squared_lengths[best] = np.inf
+    return candidates[np.sort(chosen)]
