@@ -247,7 +247,9 @@ def _with_given_effects(system: System) -> System:
     given = {at: symbol(given_symbol(state.name)) for at, state in enumerate(system.states) if state.effect}
     system = with_effects(system, given)
     states = tuple(replace(state, update=given.get(at, state.update)) for at, state in enumerate(system.states))
-    return replace(system, states=states, noises=())
+    system = replace(system, states=states)
+    used = frozenset().union(*(tree.symbols for tree in system.trees))
+    return replace(system, noises=tuple(noise for noise in system.noises if noise.name in used))
 
 
 def _multinomial(people: Ints, probabilities: Sequence[Any], randomness: Randomness) -> list[Ints]:

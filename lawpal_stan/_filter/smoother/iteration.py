@@ -143,14 +143,21 @@ class Smoother:
 
         path = np.maximum(smoothed, _LEAST_SHARE_KEPT * reference.path)
         path[:, :, self.effects] = smoothed[:, :, self.effects]
-        is_people = self.weights @ [not state.is_real for state in self.system.states] > 0
-        scale = sd + _SMALL_SHARE * np.abs(mean) + np.where(is_people, _FEW_PEOPLE, 1e-12)[:, None]
+        scale = sd + self._negligible(mean)
         moves = (self.weights @ (path - reference.path) / scale).reshape(len(path), -1)
         most, before = np.maximum(2 * sd[:, :, n_outputs:], _MOST_EFFECT_MOVE), reference.path[:, :, self.effects]
         path[:, :, self.effects] = path[:, :, self.effects].clip(before - most, before + most)
 
         result = _Pass(reference, mean, sd, effect_covariance, np.abs(moves).max(axis=1))
         return result, Reference(path, effect_covariance, *approximation.improved_sites()), moves
+
+    def _negligible(self, mean: Floats) -> Floats:
+        """Return the change in each quantity that is too small to matter, however well the quantity is known."""
+        counts_people = self.weights @ [not state.is_real for state in self.system.states] > 0
+        counts_people[: self.n_outputs] |= bool(self.problem.model.renewal)
+        # A reservoir has no natural unit, so it is compared with its own peak.
+        of_others = _SMALL_SHARE * np.abs(mean).max(axis=1, keepdims=True) + 1e-12
+        return np.where(counts_people[:, None], _FEW_PEOPLE + _SMALL_SHARE * np.abs(mean), of_others)
 
 
 class _Pass(NamedTuple):
