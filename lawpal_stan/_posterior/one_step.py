@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from lawpal_stan._base.arrays import Floats
+from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._description.families import FAMILIES, Family
 from lawpal_stan._description.families.continuous import LIMIT_MARGIN
 from lawpal_stan._filter.filter import Filter
@@ -70,7 +70,7 @@ class _Predictions(NamedTuple):
     arguments: Mapping[str, Floats]  # of the family, such as `reporting`
 
     def of(self, counts: Any) -> _Predictions:
-        """Select some of the counts, by a slice or a mask."""
+        """Select some of the counts, by their positions or a mask."""
         y, log_p, mean, variance = (array[:, counts] for array in (self.y, self.log_p, self.mean, self.variance))
         arguments = {name: value[:, counts] for name, value in self.arguments.items()}
         return _Predictions(self.family, y, log_p, mean, variance, arguments)
@@ -128,21 +128,35 @@ class _Predictions(NamedTuple):
 def one_step(filter: Filter, theta: Floats, rng: np.random.Generator) -> OneStep:
     """Predict each count from the earlier ones, over draws on (draw, entry)."""
     counts, n_draws = filter.problem.observations.counts, len(theta)
-    below, up_to = np.full((2, *counts.shape), np.nan)
+    below, up_to, pit = np.full((3, *counts.shape), np.nan)
     quantiles, shifts = np.full((len(SHARES), *counts.shape), np.nan), np.full((n_draws, *counts.shape), np.nan)
     n_predictions = max(_FEWEST_PREDICTIONS, min(_USUAL_PREDICTIONS, 4 * _NUMBERS_AT_ONCE // counts.size))
     repeats = n_predictions // n_draws + 1
     counts_at_once = max(_NUMBERS_AT_ONCE // (n_draws * max(repeats, _TAIL_LEVELS)), 1)
-    for stream, predictions in enumerate(_by_stream(filter, theta)):
+    by_stream = list(_by_stream(filter, theta))
+    for stream, in_turn in _in_order_of_counts(counts):
         periods, strata = np.nonzero(~np.isnan(counts[:, stream]))
         for first in range(0, len(periods), counts_at_once):
-            chosen = slice(first, first + counts_at_once)
-            part, places = predictions.of(chosen), (..., periods[chosen], stream, strata[chosen])
+            chosen = in_turn[first : first + counts_at_once]
+            part, places = by_stream[stream].of(chosen), (..., periods[chosen], stream, strata[chosen])
             below[places], up_to[places] = _probabilities(part, rng)
             quantiles[places] = np.quantile(part.draw(repeats, rng), SHARES, axis=0)
             shifts[places] = part.shifts(quantiles[places])
-    pit = below + rng.random(counts.shape) * (up_to - below)
+            pit[places] = below[places] + rng.random(len(chosen)) * (up_to[places] - below[places])
     return OneStep(below, up_to, pit, quantiles, shifts)
+
+
+def _in_order_of_counts(counts: Floats) -> Iterator[tuple[int, Ints]]:
+    """Yield the number of each stream, with the order in which its counts are to take their random numbers.
+
+    Streams and strata are sorted by their counts. So a count gets the same random numbers whatever their names are, and
+    in whatever order the model lists them.
+    """
+    series = np.nan_to_num(counts, nan=-np.inf).transpose(1, 2, 0).tolist()  # by stream, and then by stratum
+    for stream in sorted(range(len(series)), key=lambda number: sorted(series[number])):
+        sorted_strata = sorted(range(len(series[stream])), key=series[stream].__getitem__)
+        periods, strata = np.nonzero(~np.isnan(counts[:, stream]))
+        yield stream, np.lexsort((periods, np.argsort(sorted_strata)[strata]))
 
 
 def _probabilities(predictions: _Predictions, rng: np.random.Generator) -> Floats:

@@ -9,11 +9,11 @@ from scipy.ndimage import maximum_filter1d
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._filter.filter import Filter
+from lawpal_stan._posterior import false_alarms
 from lawpal_stan._posterior.one_step import OneStep, one_step
 from lawpal_stan._problem.places import place_table
 from lawpal_stan._problem.problem import Problem
 
-_FALSE_ALARMS = 0.01  # the chance that a true model has any outlier
 # Judgements. A longer wait, or more rounds, blames fewer sound counts, but each round runs the filter for every draw.
 _AFTERMATH = 10  # the periods after an outlier in which the filter may still be misled by it
 _MOST_ROUNDS = 4
@@ -34,13 +34,14 @@ def find_outliers(filter: Filter, theta: Floats, first: OneStep, rng: np.random.
     """
     problem, predictions = filter.problem, first
     counts = problem.observations.counts
-    threshold = _FALSE_ALARMS / 2 / np.isfinite(counts).sum()  # Bonferroni's, over both tails of every count
+    threshold = false_alarms.OUTLIERS / 2 / np.isfinite(counts).sum()  # Bonferroni's, over both tails of every count
+    is_total = np.array([stream.total for stream in problem.model.streams])
     is_outlier, details = np.zeros(counts.shape, dtype=bool), np.full((4, *counts.shape), np.nan)
     for round_number in range(1, _MOST_ROUNDS + 1):
         lower, _, median, _, upper = predictions.quantiles
         # A few poor draws can take all the weight in `tail`. So a count must also lie outside the unweighted interval.
         suspect = (predictions.tail < threshold) & ((counts < lower) | (counts > upper))
-        taken = suspect if round_number == _MOST_ROUNDS else suspect & ~_soon_after(suspect)
+        taken = suspect if round_number == _MOST_ROUNDS else suspect & ~_soon_after(suspect, is_total)
         is_outlier |= taken
         details[:, taken] = np.array([median, lower, upper, predictions.tail])[:, taken]
         if np.array_equal(taken, suspect):
@@ -52,8 +53,14 @@ def find_outliers(filter: Filter, theta: Floats, first: OneStep, rng: np.random.
     return Outliers(table, np.where(is_outlier, np.nan, predictions.scores))
 
 
-def _soon_after(marked: np.ndarray) -> np.ndarray:
-    """Say, on (period, 1, stratum), whether any stream of a stratum is marked in the `_AFTERMATH` periods before."""
-    earlier = np.pad(marked.any(axis=1, keepdims=True), ((1, 0), (0, 0), (0, 0)))[:-1]
+def _soon_after(marked: np.ndarray, is_total: np.ndarray) -> np.ndarray:
+    """Say, on (period, stream, stratum), whether a count of the same stratum is marked in the `_AFTERMATH` before.
+
+    A stream that `is_total` stands in the first stratum, but belongs to them all.
+    """
+    in_a_total = marked[:, is_total].any(axis=(1, 2), keepdims=True)
+    in_stratum = marked[:, ~is_total].any(axis=1, keepdims=True) | in_a_total
+    related = np.where(is_total[:, None], marked.any(axis=(1, 2), keepdims=True), in_stratum)
+    earlier = np.pad(related, ((1, 0), (0, 0), (0, 0)))[:-1]
     # The origin moves the window from being centred on each period to ending at it.
     return maximum_filter1d(earlier, _AFTERMATH, axis=0, mode="constant", origin=(_AFTERMATH - 1) // 2)

@@ -34,6 +34,10 @@ class OneStepCalibration(CalibrationResult):
             intervals (`cover_50` and `cover_90`), the `autocorrelation` of successive residuals, and a `verdict`. That
             is "calibrated", "too few counts", or what is wrong with the predictions: "too narrow", "too wide",
             "too low" or "too high", and "wrong in runs" if successive counts miss on the same side.
+        faults: A row for each `fault` of each `stream`, with the `strata` that show it on their own, and a `remedy`.
+            Each stratum is tested as well as the stream as a whole, and a fault in either is in the stream's verdict.
+        likelihood: That of the filter which made the predictions. After an exact fit it is "moments", and
+            `Fit.verdict` says whether a fault is only that filter's error.
         ok: Whether every stream is calibrated, or has too few counts to judge.
 
     Example:
@@ -42,7 +46,7 @@ class OneStepCalibration(CalibrationResult):
     """
 
     def plot(self) -> Figure:
-        """Draw how far the PIT's distribution is from uniform, with a band that holds 99% of true models.
+        """Draw how far the PIT's distribution is from uniform, in bands that together hold 99% of true models.
 
         Returns:
             A Matplotlib figure, with a panel for each stream.
@@ -169,7 +173,7 @@ class Audit(AuditResult):
 
 def one_step_calibration(posterior: Posterior) -> OneStepCalibration:
     """Check the calibration of the one-step predictions."""
-    return OneStepCalibration(**vars(measure_calibration(posterior)))
+    return OneStepCalibration(**vars(measure_calibration(posterior.filter, posterior.one_step)))
 
 
 def prior_sensitivity(posterior: Posterior, most_entries: float = math.inf) -> PriorSensitivity:

@@ -7,5 +7,8 @@ Start with `verdict.judge`, which gathers a `Finding` for each fault from four m
 - `epidemics` compares the counts with whole simulated epidemics.
 - `priors` looks for estimates that conflict with their priors, or rest on them.
 
+They take their remedies from `advice`, and their levels from `_posterior/false_alarms.py`. After an exact fit,
+`filter_error` sets aside what is only an error of the approximate filter.
+
 `sensitivity` is a further check of the priors, which runs only on request. `terms` serves the comparison of models.
 """

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from lawpal_stan._base.arrays import Floats
+from lawpal_stan._description.parts import Stream
+from lawpal_stan._posterior import false_alarms
+from lawpal_stan._posterior.checks import advice
 from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._posterior.predictive import took_off
+from lawpal_stan._problem.problem import Problem
 
-_RARE = 0.01  # the p-value below which a test fails, shared among the streams
 _FEWEST_COUNTS = 6  # A judgement: a shorter series has too little shape to compare.
 # Shares of the simulated epidemics that take off. Below the first the fit fails, and below the second it gets a note.
 # They are judgements, and lenient because an outbreak that died out would seldom have been studied.
@@ -18,18 +21,15 @@ _SELDOM, _MOSTLY = 0.1, 0.5
 # This is added to the spread of the counts' square roots, so that one case where all predictions are 0 is not extreme.
 _LEAST_SPREAD = 0.1
 
-_ROUGHNESS = {
-    "too smooth": "Its estimates are likely to be too certain. Allow for more noise in reporting, or for weekdays.",
-    "too rough": "The model may be treating a regular pattern, such as a weekly one, as noise.",
-}
-
 
 def epidemic_findings(posterior: Posterior) -> Iterator[Finding]:
     """Yield a finding if simulated epidemics mostly die out, or differ from the counts in shape or roughness."""
     problem, roughness = posterior.problem, posterior.roughness()
     alive = took_off(problem, posterior.predicted)
     # The observed series is one more draw, so among few predictions it cannot be called rare.
-    rare = _RARE / len(problem.model.streams) - 0.5 / (alive.sum() + 1)
+    margin, n_streams = 0.5 / (alive.sum() + 1), len(problem.model.streams)
+    rare_shape = false_alarms.STRAYS / n_streams - margin
+    rare_roughness = false_alarms.ROUGHNESS / n_streams / 2 - margin  # in each of two tails
     if alive.mean() < _MOSTLY:
         yield _dies_out(float(alive.mean()))
     for stream in problem.model.streams:
@@ -39,7 +39,7 @@ def epidemic_findings(posterior: Posterior) -> Iterator[Finding]:
             continue
         predicted = posterior.predicted[stream.name].to_numpy()[alive][:, present]
         least_spread = _LEAST_SPREAD if stream.family.support == "count" else 0.0
-        if alive.mean() >= _SELDOM and share_further_out(observed[present], predicted, least_spread) < rare:
+        if alive.mean() >= _SELDOM and share_further_out(observed[present], predicted, least_spread) < rare_shape:
             yield Finding(
                 "counts",
                 "strays",
@@ -48,9 +48,18 @@ def epidemic_findings(posterior: Posterior) -> Iterator[Finding]:
             )
         verdict, p_value = roughness.loc[stream.name, ["verdict", "p_value"]]
         tail = min(p_value, 1 - p_value)
-        if verdict in _ROUGHNESS and tail < rare:
+        if verdict in ("too smooth", "too rough") and tail < rare_roughness:
             text = f"Simulated series of {stream.name} are {verdict} (p = {tail:.3f})."
-            yield Finding("counts", "roughness", text, _ROUGHNESS[verdict])
+            yield Finding("counts", "roughness", text, _roughness_remedy(verdict, problem, stream))
+
+
+def _roughness_remedy(verdict: str, problem: Problem, stream: Stream) -> str:
+    """Say what to try for simulated series that are "too smooth" or "too rough"."""
+    weekday = advice.weekday_effect(problem, stream)
+    if verdict == "too smooth":
+        remedy = advice.sentence(advice.more_noise(problem.model, stream), weekday)
+        return f"The estimates are likely to be too certain. {remedy}"
+    return f"The model may be taking a regular pattern for noise. {advice.sentence(weekday, advice.less_noise(stream))}"
 
 
 def _dies_out(share_alive: float) -> Finding:

@@ -13,14 +13,16 @@ from scipy.special import ndtri
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.display import figure, listed
+from lawpal_stan._description.parts import Description
 from lawpal_stan._description.priors import Prior
+from lawpal_stan._posterior import false_alarms
 from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan.errors import ModelError
 
 # The chance that an estimate drawn from sound priors is far out is shared among the parameters, counted as at least
 # ten. So with up to ten, an estimate is far out in a tail of 0.001.
-_FALSE_ALARMS, _FEWEST_TESTS = 0.02, 10
+_FEWEST_TESTS = 10
 # A judgement. At this prior share, moving the priors by one standard deviation moves the figure by 0.84 of its own.
 _MOSTLY_PRIORS = 0.7
 # A judgement: until this share of the susceptibles are infected, their depletion hardly bends the epidemic's curve.
@@ -35,7 +37,7 @@ def prior_table(posterior: Posterior) -> pd.DataFrame:
     """Return each parameter's `median`, `prior_median`, prior `tail` beyond the median, and whether it is `far_out`."""
     layout, medians = posterior.problem.layout, np.median(posterior.theta, axis=(0, 1))
     stated = _stated_priors(posterior)
-    threshold = _FALSE_ALARMS / 2 / max(sum(len(at) for _, at in stated), _FEWEST_TESTS)
+    threshold = false_alarms.FAR_OUT / 2 / max(sum(len(at) for _, at in stated), _FEWEST_TESTS)
     rows = {}
     for prior, entries in stated:
         centre = float(prior.quantile(0.5))
@@ -124,7 +126,7 @@ def _stated_priors(posterior: Posterior) -> list[tuple[Prior, np.ndarray]]:
     return [(layout.priors[name], np.arange(layout.size)[layout.slices[name]]) for name in names]
 
 
-def prior_findings(parameters: pd.DataFrame, headlines: pd.DataFrame) -> Iterator[Finding]:
+def prior_findings(model: Description, parameters: pd.DataFrame, headlines: pd.DataFrame) -> Iterator[Finding]:
     """Yield the findings in a `prior_table` and a `headline_table`."""
     far = parameters[parameters["far_out"]].sort_values("tail")
     if not far.empty:
@@ -144,7 +146,9 @@ def prior_findings(parameters: pd.DataFrame, headlines: pd.DataFrame) -> Iterato
             for value in (row.median, row.lower, row.upper)
         )
         priors = "priors" if len(row.priors) > 1 else "prior"
-        remedy = "A serosurvey, or a stream whose reporting is known, would pin it down."
+        has_survey = any(stream.family.signal == "share" for stream in model.streams)
+        survey = "More people tested" if has_survey else "A serosurvey"
+        remedy = f"{survey}, or a stream whose reporting is known, would pin it down."
         yield Finding(
             "priors",
             "rests_on_priors",

@@ -3,7 +3,7 @@
 Both work on *scores*, the quantile residuals, which are independent and standard normal under a true model.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -13,9 +13,11 @@ from scipy.special import ndtr, ndtri
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.display import figure, listed
+from lawpal_stan._posterior import false_alarms
+from lawpal_stan._posterior.checks import advice
 from lawpal_stan._posterior.checks.finding import Finding
-from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.places import place_table, written
+from lawpal_stan._problem.problem import Problem
 from lawpal_stan.errors import option
 
 _MOST_NAMED = 8
@@ -24,16 +26,15 @@ _MOST_DATA_ERRORS, _SHARE_OF_DATA_ERRORS = 3, 0.01
 
 # The scan for stretches. These are judgements. `workflows/verdicts.py` measures how often the verdict then fails a true
 # model, and how often it finds a changed rate.
-_FALSE_STRETCHES = 0.04  # the chance that a true model has any
 _LENGTHS = (3, 5, 8, 12, 18, 27, 40)  # of the stretches that are tried, in counts; each is about 1.5 times the last
 _HIGHEST_SCORE = 3.0  # Scores are capped, so that one extreme count does not make a stretch.
 _MOST_ABSORBED = 0.7  # of a stretch's variance. The draws cannot measure a larger share reliably.
 _SIMULATED, _LONGEST_SIMULATED = 2_000, 256  # the number and length of the series that set the threshold
+_SIMULATED_TAIL = 0.04  # the share of those series that lie beyond the point from which the threshold is extrapolated
 
 
-def outlier_findings(posterior: Posterior) -> Iterator[Finding]:
-    """Yield one finding that names the worst outliers, if there are any."""
-    outliers = posterior.outliers.table
+def outlier_findings(problem: Problem, outliers: pd.DataFrame, left_out: Sequence[str] = ()) -> Iterator[Finding]:
+    """Yield one finding that names the worst of the outliers, if there are any. `left_out` names earlier ones."""
     if outliers.empty:
         return
     worst = outliers.loc[outliers.index.isin(outliers["chance"].nsmallest(_MOST_NAMED).index)]
@@ -49,39 +50,45 @@ def outlier_findings(posterior: Posterior) -> Iterator[Finding]:
     else:
         opening, which = "One count is wildly unlike its prediction", "it, if it is wrong,"
 
-    n_counts = np.isfinite(posterior.problem.observations.counts).sum()
+    n_counts = np.isfinite(problem.observations.counts).sum()
     if len(outliers) > _MOST_DATA_ERRORS + _SHARE_OF_DATA_ERRORS * n_counts:
-        remedy = "That is too many for errors in the data. Allow for more noise in reporting, or in transmission."
+        model, n_by_stream = problem.model, outliers["stream"].value_counts()
+        worst_streams = [stream for stream in model.streams if n_by_stream.get(stream.name) == n_by_stream.max()]
+        more_noise = [advice.more_noise(model, stream) for stream in worst_streams]
+        remedy = (
+            f"That is too many for errors in the data. {advice.sentence(*more_noise, advice.changing_rates(model))}"
+        )
     else:
-        leave_out = option("leave_out", list(worst.index))
+        leave_out = option("leave_out", [*left_out, *worst.index])
         remedy = f"Check the source. To treat {which} as missing, fit again with {leave_out}."
     yield Finding("counts", "outliers", f"{opening}: {'; '.join(cases)}.", remedy)
 
 
-def stretch_findings(posterior: Posterior) -> Iterator[Finding]:
+def stretch_findings(problem: Problem, scores: Floats, shifts: Floats) -> Iterator[Finding]:
     """Yield a finding if any series has a stretch of scores whose sum is too far from zero.
 
     The fitted parameters absorb part of any change, which makes its residuals smaller. So the variance of a stretch's
-    sum is taken as its length, less the variance of its prediction over the posterior's draws.
+    sum is taken as its length, less the variance of its prediction over the posterior's draws. `scores` are those
+    of `Outliers`, and `shifts` those of `OneStep`.
     """
-    scores = np.clip(posterior.outliers.scores, -_HIGHEST_SCORE, _HIGHEST_SCORE)
+    scores = np.clip(scores, -_HIGHEST_SCORE, _HIGHEST_SCORE)
     present, found = ~np.isnan(scores), []
     series = np.argwhere(present.sum(axis=0) >= 2 * _LENGTHS[0])
     for stream, stratum in series:
         periods = np.flatnonzero(present[:, stream, stratum])
-        shifts = posterior.one_step.shifts[:, periods, stream, stratum]
-        statistic, first, length = (each.item() for each in _scan(scores[periods, stream, stratum][None], shifts))
-        if abs(statistic) > _threshold(len(periods), _FALSE_STRETCHES / len(series)):
+        own_scores, own_shifts = scores[periods, stream, stratum], shifts[:, periods, stream, stratum]
+        statistic, first, length = (each.item() for each in _scan(own_scores[None], own_shifts))
+        if abs(statistic) > _threshold(len(periods), false_alarms.STRETCHES / len(series)):
             chosen = np.zeros_like(present)
             chosen[periods[first : first + length], stream, stratum] = True
-            found.append((-abs(statistic), _described(posterior, chosen, statistic)))
+            found.append((-abs(statistic), _described(problem, chosen, statistic)))
     if found:
-        texts = [text for _, text in sorted(found)]
+        texts, remedy = [text for _, text in sorted(found)], advice.sentence(advice.changing_rates(problem.model))
         yield Finding(
             "counts",
             "stretch",
             f"The counts keep to one side of their one-step predictions: {listed(texts, 3)}.",
-            "Something may have changed then, or a little before. Let transmission or reporting change with time.",
+            f"Something may have changed then, or a little before. {remedy}",
         )
 
 
@@ -123,14 +130,14 @@ def _threshold(n_counts: int, chance: float) -> float:
     """
     simulated = min(n_counts, _LONGEST_SIMULATED)
     scores = np.random.default_rng(0).standard_normal((_SIMULATED, simulated))
-    statistic = np.quantile(np.abs(_scan(scores)[0]), 1 - _FALSE_STRETCHES)
-    tests = _FALSE_STRETCHES / ndtr(-statistic) * n_counts / simulated
+    statistic = np.quantile(np.abs(_scan(scores)[0]), 1 - _SIMULATED_TAIL)
+    tests = _SIMULATED_TAIL / ndtr(-statistic) * n_counts / simulated
     return float(-ndtri(chance / tests))
 
 
-def _described(posterior: Posterior, chosen: np.ndarray, statistic: float) -> str:
+def _described(problem: Problem, chosen: np.ndarray, statistic: float) -> str:
     """Describe the chosen stretch, as in "cases above them from … to …"."""
-    places = place_table(posterior.problem.timeline, chosen)
+    places = place_table(problem.timeline, chosen)
     when = _when(places["start"].iloc[0], places["end"].iloc[-1])
     return f"{_series(places.iloc[0])} {'above' if statistic > 0 else 'below'} them {when}"
 

@@ -13,12 +13,13 @@ import pandas as pd
 
 from lawpal_stan._base.console import say
 from lawpal_stan._base.display import Prose
-from lawpal_stan._posterior.checks.calibration import CalibrationResult, calibration_findings, measure_calibration
+from lawpal_stan._posterior.checks.calibration import CalibrationResult, measure_calibration
 from lawpal_stan._posterior.checks.epidemics import epidemic_findings
+from lawpal_stan._posterior.checks.filter_error import one_step_faults, without_filter_errors
 from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.checks.priors import headline_table, prior_findings, prior_table
-from lawpal_stan._posterior.checks.residuals import outlier_findings, stretch_findings
 from lawpal_stan._posterior.diagnosis import Diagnosis
+from lawpal_stan._posterior.fitting import recorded_left_out
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan.errors import LawpalWarning, worded
 
@@ -79,14 +80,16 @@ class VerdictResult(Prose):
 
 def judge(posterior: Posterior) -> VerdictResult:
     """Run every check that the verdict includes."""
-    calibration = measure_calibration(posterior)
+    attrs, calibration = posterior.idata.attrs, measure_calibration(posterior.filter, posterior.one_step)
+    left_out = list(recorded_left_out(attrs))
+    faults = one_step_faults(posterior.problem, posterior.one_step, posterior.outliers, calibration, left_out)
+    if faults and attrs["method"] == "particle":
+        faults = without_filter_errors(faults, posterior)
     parameters, headlines = prior_table(posterior), headline_table(posterior)
     findings = (
-        *outlier_findings(posterior),
-        *stretch_findings(posterior),
-        *calibration_findings(calibration),
+        *faults.values(),
         *epidemic_findings(posterior),
-        *prior_findings(parameters, headlines),
+        *prior_findings(posterior.model, parameters, headlines),
     )
     return VerdictResult(
         posterior.diagnose(), findings, posterior.outliers.table.copy(), calibration, parameters, headlines
@@ -97,11 +100,15 @@ def on_counts(verdict: VerdictResult) -> tuple[str, str, tuple[str, ...]]:
     """Word the verdict on the counts, as a headline, a sentence of evidence, and the findings."""
     pit, points = verdict.calibration.pit, _points(verdict, "counts")
     coverage = ((pit - 0.5).abs() < 0.45).mean()
-    evidence = f"One step ahead, {coverage:.0%} of {len(pit):,} lie in their 90% interval."
+    likelihood = verdict.calibration.likelihood
+    by_filter = "" if likelihood == verdict.diagnosis.likelihood else f" by the {likelihood} filter"
+    evidence = f"One step ahead{by_filter}, {coverage:.0%} of {len(pit):,} lie in their 90% interval."
     if not verdict.fits_counts:
         return "The model misses something in the counts.", evidence, points
     if (verdict.calibration.table["verdict"] == "too few counts").all():
         return "There are too few counts to tell whether the model suits them.", "", points
+    if not (verdict.calibration.ok and verdict.outliers.empty):  # Those faults were found to be the filter's.
+        return "The checks find nothing against the model.", evidence, points
     return "The model's predictions are consistent with the counts.", evidence, points
 
 

@@ -14,7 +14,7 @@ def plot_pit(calibration: CalibrationResult) -> Figure:
     """Draw the distribution function of each stream's PIT minus the uniform one, in the band of a true model."""
     figure, axes = style.grid(len(calibration.table), height=2.7)
     for ax, (stream, pit) in zip(axes, calibration.pit.groupby("stream", sort=False), strict=True):
-        levels, found, lower, upper = pit_envelope(pit.to_numpy())
+        levels, found, lower, upper = pit_envelope(pit.to_numpy(), len(calibration.table))
         band = levels, lower - levels, upper - levels
         ax.fill_between(*band, color=style.PRIOR, alpha=0.25, linewidth=0, label="99% band of a true model")
         ax.axhline(0, color=style.PRIOR, linewidth=0.7)
