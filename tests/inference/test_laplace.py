@@ -1,10 +1,15 @@
+import re
+
 import numpy as np
 import pytest
 from scipy import special
 
 import lawpal_stan as lp
-from lawpal_stan._inference.laplace import sample_laplace
+from lawpal_stan._filter.filter import Filter
+from lawpal_stan._inference.laplace import Normal, _at_mode, sample_laplace
 from lawpal_stan._inference.settings import Settings
+from lawpal_stan._views.report import blocks, sections
+from tests.examples import EXAMPLES
 from tests.studies.scoring.arrivals import arrivals
 
 pytestmark = pytest.mark.sampling
@@ -47,3 +52,44 @@ def test_draws_that_cannot_be_confirmed_say_so():
     with pytest.warns(lp.LawpalWarning, match="could not confirm the approximation"):
         fit = model.fit([0.0, 0.01, -0.01], 1, method="laplace", progress=False)
     assert not fit.diagnose().ok
+
+
+@pytest.mark.parametrize(("chains", "draws"), [(1, 4), (1, 5), (4, 4), (4, 50)])
+def test_few_draws_are_doubtful_and_the_advice_mends_that(chains, draws):
+    def fitted(draws):
+        return arrivals(2, 0.1).fit([11, 9, 13], 1, method="laplace", chains=chains, draws=draws, progress=False)
+
+    with pytest.warns(lp.LawpalWarning, match="(?s)^The fit's draws are doubtful.*too few for reliable") as caught:
+        fitted(draws)
+    assert fitted(int(re.search(r"draws=(\d+)", str(caught[0].message))[1])).diagnose().ok
+
+
+def squared(prior):
+    """A model in which the data tell the square of a parameter, and so not its sign."""
+    observe = {"level": {"distribution": "normal", "mean": "a^2", "sd": 0.2}}
+    return lp.Model(population=10**6, flows={"S -> I": 1e-4}, observe=observe, parameters={"a": prior})
+
+
+def test_a_second_mode_is_named_unless_it_is_negligible():
+    with pytest.warns(lp.LawpalWarning, match=r"another mode, with roughly 50% .* a is near -?2"):
+        assert not squared("normal(0, 2)").fit([4.1, 3.9, 4.0], 1, method="laplace", progress=False).diagnose().ok
+    # The prior makes −2 less likely than 2 by a factor of exp(5.6), or 270.
+    assert squared("normal(1.4, 1)").fit([4.1, 3.9, 4.0], 1, method="laplace", progress=False).diagnose().ok
+
+
+def test_the_search_moves_off_a_saddle():
+    """At 0 the gradient is exactly zero, and the density is at its lowest between the two modes."""
+    filter = Filter(squared("normal(0, 2)")._problem([4.1, 3.9, 4.0]))
+    normal, found = _at_mode(filter, Normal(np.zeros(1), np.eye(1)))
+    assert found
+    assert abs(normal.mean[0]) == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.filterwarnings("error::lawpal_stan.LawpalWarning")
+def test_the_report_is_whole_and_does_not_speak_of_chains(tmp_path, monkeypatch):
+    monkeypatch.setattr(sections, "picture", lambda _, caption: blocks.Text(caption))
+    sir = EXAMPLES["sir"]
+    sir.model.fit(sir.data(), 1, method="laplace", progress=False).report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "1,000 draws, with the seed 1" in page
+    assert not re.findall("chain|warm-up|R-hat|is missing", page)

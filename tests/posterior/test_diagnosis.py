@@ -10,6 +10,7 @@ import lawpal_stan as lp
 from lawpal_stan._inference import nuts, random_walk
 from lawpal_stan._inference.chains import Stage
 from lawpal_stan._inference.convergence import FULL_FIT, SHORT_FIT
+from lawpal_stan._inference.derived import with_derived
 from lawpal_stan._studies.health import Health
 from tests.examples import EXAMPLES
 from tests.fits import finished, scattered
@@ -162,3 +163,40 @@ def test_a_random_walk_goes_on_only_if_more_draws_could_make_it_converge(spoil, 
     points = problem.layout.unconstrain(draws.theta)
     stats, _ = random_walk.until_mixed(lambda: {"points": points[:, 0]}, 1, {"points": points}, problem, False)
     assert (stats["points"].shape[1] > points.shape[1]) == goes_on
+
+
+@pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
+def test_the_samplers_and_the_studies_judge_derived_quantities_too():
+    """Each parameter mixes well, but the chains disagree on the small difference between two of them."""
+    sir = EXAMPLES["sir"]
+    model = sir.model.replace(define={"gap": "beta - gamma", "constant": "0 * beta"})
+    problem, draws = scattered(model, sir.data(), sir.params, draws=400)
+    beta, gamma = (draws.theta[..., problem.layout.slices[name].start] for name in ("beta", "gamma"))
+    beta[:] = gamma + 0.2 + 1e-6 * (np.arange(4)[:, None] + np.random.default_rng(0).normal(size=gamma.shape))
+    assert "R-hat is above 1.01 for gap," in str(finished(model, problem, draws).diagnose())
+    stage, judged = Stage(50, 400, 0.95), with_derived(problem, draws.theta)
+    assert np.ptp(judged, axis=(0, 1)).all()
+    assert nuts._retry(stage, draws.theta, draws.stats, 0) is None
+    assert nuts._retry(stage, judged, draws.stats, 0).kept == 800
+    assert not Health.of(draws, problem).converged
+
+
+def test_nuts_samples_again_for_deep_trees_and_once_for_a_low_bfmi():
+    stage, (_, draws) = Stage(50, 400, 0.95), spoiled(healthy)
+    deep = draws.stats | {"reached_max_treedepth": np.ones((4, 400), dtype=bool)}
+    slow = draws.stats | {"energy": draws.stats["energy"].cumsum(axis=1)}
+    assert nuts._retry(stage, draws.theta, deep, 0).max_depth == 11
+    assert [nuts._retry(stage, draws.theta, slow, retries) is None for retries in (0, 1)] == [False, True]
+
+
+def test_a_short_fit_fails_on_a_problem_that_its_sampler_recorded():
+    problem, draws = spoiled(healthy)
+    draws.attrs["problems"] = "The log-likelihood is too noisy."
+    assert not Health.of(draws, problem).converged
+
+
+@pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
+def test_the_advised_acceptance_is_above_the_one_that_was_used():
+    problem, draws = spoiled(very_divergent)
+    draws.attrs["settings"] = '{"target_acceptance": 0.99}'
+    assert "target_acceptance=0.999," in str(finished(EXAMPLES["sir"].model, problem, draws).diagnose())
