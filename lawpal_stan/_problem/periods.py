@@ -81,14 +81,10 @@ class Periods:
         return np.unique([0, *(self.schedule.ends(-1, n_rows) + 1), n_rows])
 
     def edges_after(self, edge: int, periods: int) -> Ints:
-        """Return the edges that end the next periods. They are fewer than asked for where a list of windows ends."""
-        reach = (periods + 1) * (self.schedule.usual + 1) + periods // 2  # No month is more than a day over the usual.
-        if isinstance(self.schedule, Listed):
-            reach = self.timeline.n_periods
-        elif reach > 10 * MAX_STEPS:
-            raise DataError(
-                f"periods: {periods:,} of a {self.name} each are too many. The limit is {MAX_STEPS:,} steps."
-            )
+        """Return the edges that end the next periods, whether they lie on the timeline or after it."""
+        reach = (periods + 1) * (self.schedule.usual + 2)  # No run of months is more than two days over the usual.
+        if reach > 10 * MAX_STEPS:  # Anything nearer to the limit is refused by the timeline, which counts its steps.
+            raise DataError(f"periods: {periods:,} are too many. A model can run for up to {MAX_STEPS:,} steps.")
         return self.schedule.ends(edge - 1, edge + reach)[:periods] + 1
 
     def numbers_after(self, edge: int, rows: Ints) -> Ints:

@@ -15,8 +15,11 @@ from lawpal_stan._description.parts import Description
 from lawpal_stan._problem.columns import check_dating
 from lawpal_stan._problem.covariates import by_day, from_the_start, given_covariates
 from lawpal_stan._problem.observations import Observations
+from lawpal_stan._problem.schedules import Months
 from lawpal_stan._problem.timeline import MAX_STEPS, Timeline
 from lawpal_stan.errors import DataError, option
+
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
 
 def unobserved(
@@ -31,7 +34,8 @@ def unobserved(
         dates = [column.first for name, column in given.items() if column.dated and name in model.covariates]
         first = max(dates) + pd.Timedelta(days=model.lead_in) if dates else 1
     periods = arguments.whole(periods, "periods", 1, MAX_STEPS)
-    days = 1 if period_days == "month" else _period_days(model, period_days)
+    months = _MONTHS.get(period_days, 0) if isinstance(period_days, str) else 0
+    days = 1 if months else _period_days(model, period_days)
     check_dating(isinstance(first, pd.Timestamp), list(given.values()))
     daily = from_the_start(model, first, days, given)
     for stream in (stream for stream in model.streams if stream.tested and stream.tested not in daily):
@@ -43,7 +47,7 @@ def unobserved(
         daily[str(stream.tested)] = np.full((max(map(len, daily.values()), default=1), 1), np.nan)
     strides = tuple(max((stream.window or 1) // days, 1) for stream in model.streams)
     timeline = Timeline(model, first, days, np.zeros((0, len(strides)), dtype=np.int64), strides, (), daily)
-    timeline = _in_months(timeline, periods) if period_days == "month" else timeline.resized(periods)
+    timeline = _in_months(timeline, months, periods) if months else timeline.resized(periods)
     return Observations.ending_with_counts(timeline, np.full((*timeline.spans.shape, model.n_strata), np.nan))
 
 
@@ -56,15 +60,15 @@ def _period_days(model: Description, asked: Any) -> int:
     return days
 
 
-def _in_months(timeline: Timeline, months: int) -> Timeline:
-    """Days, on which each stream with no `window` has a count for each calendar month, as monthly files are read."""
-    if not timeline.dated or timeline.first.day != 1:  # type: ignore[union-attr]
+def _in_months(timeline: Timeline, months: int, periods: int) -> Timeline:
+    """Days, on which each stream with no `window` has a count every so many calendar months, as files of them are read."""
+    if not isinstance(timeline.first, pd.Timestamp) or timeline.first.day != 1:
         raise DataError(f"Months need dates. Give the first day of a month, as in {option('start', '2020-01-01')}.")
-    edges = (np.datetime64(timeline.first, "M") + np.arange(months + 1)).astype("datetime64[D]").astype(np.int64)
-    edges -= edges[0]
-    spans = timeline.resized(int(edges[-1])).spans
-    for number, stream in enumerate(timeline.model.streams):
-        if not stream.window:
-            spans[:, number] = 0
-            spans[edges[1:] - 1 if stream.flows else edges[:-1], number] = np.diff(edges) if stream.flows else 1
-    return replace(timeline, spans=spans)
+    first = np.datetime64(timeline.first.date())
+    end = (first.astype("datetime64[M]") + months * periods).astype("datetime64[D]")
+    patterns = {
+        stream.name: Months(months, first, first, due_at_start=not stream.flows)
+        for stream in timeline.model.streams
+        if not stream.window
+    }
+    return replace(timeline, patterns=patterns).resized(int((end - first).astype(np.int64)))

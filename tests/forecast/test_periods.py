@@ -282,3 +282,9 @@ def test_a_backtest_scores_the_windows_that_the_data_have(data, horizon, horizon
     for _, rows in scores.groupby("forecaster"):
         assert rows["horizon"].tolist() == horizons
         np.testing.assert_allclose(rows["median"], DAILY * np.array(days), rtol=0.06)
+
+
+def test_a_simulation_by_quarters_is_forecast_by_quarters():
+    simulated = MODEL.simulate(PARAMS, 3, seed=1, period_days="quarter", start="2020-01-01").isel(replicate=0)
+    assert simulated["cases_days"].where(simulated["cases"].notnull(), drop=True).to_numpy().tolist() == [91, 91, 92]
+    assert_covers(fitted(simulated).forecast(2, samples=50), {"2020-10-01": 92, "2021-01-01": 90})

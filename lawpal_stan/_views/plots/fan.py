@@ -72,7 +72,7 @@ def plot(
             style.points(ax, past)
         elif past.size:
             ax.plot(past["time"], past.median("sample"), color=style.INK, linewidth=1, label="filtered")
-        _draw_fans(ax, drawn.paths)
+        _draw_fans(ax, drawn.paths, as_bars=series.window == REPORT)
         if line is not None:
             ax.axhline(line, color=style.INK, linewidth=0.8, linestyle="--", label="threshold")
         style.finish(ax, style.Panel(series.name, place).title, series.paths, _unit(series))
@@ -93,8 +93,11 @@ def _strata_shown(forecast: xr.Dataset, name: str, stratum: str | None) -> list[
     return [None, *most_populous[: _MOST_PANELS - 1]] if None in available else most_populous
 
 
-def _draw_fans(ax: Axes, paths: xr.DataArray) -> None:
-    """Draw the median and bands of the paths. A scenario gets one fan for each arm, with the baseline in grey."""
+def _draw_fans(ax: Axes, paths: xr.DataArray, *, as_bars: bool) -> None:
+    """Draw the median and bands of the paths. A scenario gets one fan for each arm, with the baseline in grey.
+
+    Reports on some days only are drawn `as_bars`, since a band would seem to give counts for the days between.
+    """
     from lawpal_stan._views.plots import style
 
     arms = [("median", paths, style.MODEL)]
@@ -103,11 +106,19 @@ def _draw_fans(ax: Axes, paths: xr.DataArray) -> None:
         arms = [(arm, paths.sel(arm=arm), colours[arm]) for arm in paths.indexes["arm"]]
     for label, arm, colour in arms:
         time, levels = arm["time"].to_numpy(), path_quantiles(arm, style.QUANTILES)
-        style.ribbons(ax, time, levels, colour, label)
-        if len(time) == 1:  # A band of one period has no width, so draw its two intervals as thick bars.
-            low_90, low_50, median, high_50, high_90 = levels[:, 0]
-            ax.vlines(np.repeat(time, 2), [low_90, low_50], [high_90, high_50], colour, linewidth=8, alpha=0.25)
-            ax.plot(time, [median], "_", color=colour, markersize=8)
+        if as_bars or len(time) == 1:  # A band of one period would have no width.
+            _draw_bars(ax, time, levels, colour, label)
+        else:
+            style.ribbons(ax, time, levels, colour, label)
+
+
+def _draw_bars(ax: Axes, time: np.ndarray, levels: np.ndarray, colour: str, label: str) -> None:
+    """Draw each period's two intervals as thick bars, and its median as a dash."""
+    low_90, low_50, median, high_50, high_90 = levels
+    width = float(np.clip(120 / len(time), 1.5, 8))
+    ax.vlines(time, low_90, high_90, colour, linewidth=width, alpha=0.18, label="90% interval")
+    ax.vlines(time, low_50, high_50, colour, linewidth=width, alpha=0.32, label="50% interval")
+    ax.plot(time, median, "_", color=colour, markersize=width, markeredgewidth=1.4, label=label)
 
 
 def _unit(series: Series) -> str:
