@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from lawpal_stan._base.files import atomic_path
@@ -387,6 +387,7 @@ class Model:
         period_days: int | str | None = None,
         start: Any = None,
         covariates: Any = None,
+        closed_on: str | Sequence[str] = (),
     ) -> xr.Dataset:
         """Simulate epidemics from the stochastic model itself, with no approximation.
 
@@ -396,10 +397,12 @@ class Model:
             periods: The number of periods to simulate.
             samples: The number of epidemics.
             seed: The same seed gives the same epidemics. By default, a fresh one is drawn.
-            period_days: The length of a period in days, or "month".
+            period_days: The length of a period in days, or "month", "quarter" or "year".
             start: The date of the first period. Without one, the periods are numbered.
             covariates: The values of any covariates that the model uses. For a stream that counts the positives in a
                 sample, give the numbers tested here too.
+            closed_on: Days of the week or dates, as in "sat,sun,2024-12-25", that have no count. Their events come with
+                the next one.
 
         Returns:
             A Dataset with each stream on the dimensions (replicate, time), the hidden `compartments` and `flows`, and
@@ -413,7 +416,7 @@ class Model:
         """
         from lawpal_stan._inference.evaluation import simulated
 
-        problem = self._specification.problem_without_counts(periods, period_days, start, covariates)
+        problem = self._specification.problem_without_counts(periods, period_days, start, covariates, closed_on)
         return simulated(problem, params, samples, generator(seed))
 
     def particle_log_likelihood(

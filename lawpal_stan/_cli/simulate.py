@@ -37,7 +37,12 @@ def simulate(
     seed: Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same epidemics.")] = None,
     population: Population = None,
     start: Annotated[str | None, typer.Option(metavar="DATE", help="The date of the first period.")] = None,
-    period_days: Annotated[str | None, typer.Option(metavar="DAYS|month", help="The length of a period.")] = None,
+    period_days: Annotated[
+        str | None, typer.Option(metavar="DAYS", help="The length of a period, or month, quarter or year.")
+    ] = None,
+    closed_on: Annotated[
+        list[str] | None, typer.Option(metavar="DAYS", help="Days whose cases come in the next count, as in sat,sun.")
+    ] = None,
     covariates: Annotated[list[str] | None, typer.Option(metavar="[NAME=]FILE", help=COVARIATE_FILE)] = None,
     covariates_first_date: Annotated[str | None, typer.Option(metavar="DATE", help=COVARIATES_FIRST_DATE)] = None,
     covariates_option: Annotated[
@@ -61,12 +66,19 @@ def simulate(
     spellings = {"samples": samples, "replicates": replicates}  # `Model.simulate` takes either, and refuses both.
     how_many = {name: number for name, number in spellings.items() if number is not None}
     simulated = chosen.simulate(
-        values, periods, **how_many, seed=used_seed, period_days=days, start=start, covariates=given
+        values,
+        periods,
+        **how_many,
+        seed=used_seed,
+        period_days=days,
+        start=start,
+        covariates=given,
+        closed_on=closed_on or (),
     )
     if seed is None:
         say(f"To get this simulation again, add --seed {used_seed}.")
     compartments = chosen.compartments if hidden else ()
-    table = _table(chosen, simulated, compartments, monthly=days == "month")
+    table = _table(chosen, simulated, compartments, monthly=isinstance(days, str))
     write_csv(table, out or sys.stdout, float_format="%.15g")
     if plot:
         save_figure(lp.plots.simulation(simulated, [*chosen.streams, *compartments]), plot)
@@ -126,7 +138,8 @@ def _table(model: lp.Model, simulated: xr.Dataset, compartments: tuple[str, ...]
     table = pd.DataFrame(columns, pd.MultiIndex.from_product([range(1, replicates + 1), time], names=labels))
     has_own_windows = any("window" in stream for stream in model.to_dict()["observe"].values())
     if monthly and not has_own_windows:
-        table = _by_month(table, [name for name in table if name.partition("[")[0] in model.compartments])
+        starts = _month_starts(model, simulated)
+        table = _by_month(table, starts, [name for name in table if name.partition("[")[0] in model.compartments])
     return table if replicates > 1 else table.droplevel("replicate")
 
 
@@ -142,7 +155,14 @@ def _plain_covariates(model: lp.Model, simulated: xr.Dataset) -> list[str]:
     return [str(name) for name, values in simulated.items() if "covariate_t" in values.dims and name not in changed]
 
 
-def _by_month(daily: pd.DataFrame, compartments: list[str]) -> pd.DataFrame:
+def _month_starts(model: lp.Model, simulated: xr.Dataset) -> pd.Index:
+    """Return the first day of each month, quarter or year of a simulation."""
+    counts = _at_window_starts(model, simulated, next(iter(model.streams)), 1)
+    days = counts[f"{counts.name}_days"].to_series()
+    return days.index[days > 0]
+
+
+def _by_month(daily: pd.DataFrame, starts: pd.Index, compartments: list[str]) -> pd.DataFrame:
     """Reduce a daily table of monthly counts to a row for each month, with the compartments as they stood at its end.
 
     Each row has both the first and the last date of its month, so that the table can be read back with no options.
@@ -150,9 +170,10 @@ def _by_month(daily: pd.DataFrame, compartments: list[str]) -> pd.DataFrame:
     import pandas as pd
 
     dates = pd.DatetimeIndex(daily.index.get_level_values("date"))
-    table = daily[dates.is_month_start].copy()
-    table[compartments] = daily.loc[dates.is_month_end, compartments].to_numpy()
-    table.insert(0, "end", dates[dates.is_month_end])
+    is_end = (dates + pd.Timedelta(days=1)).isin(starts) | (dates == dates.max())
+    table = daily[dates.isin(starts)].copy()
+    table[compartments] = daily.loc[is_end, compartments].to_numpy()
+    table.insert(0, "end", dates[is_end])
     return table
 
 
@@ -160,6 +181,8 @@ def _at_window_starts(model: lp.Model, simulated: xr.Dataset, stream: str, perio
     """Move each count from the last period of its window, where a simulation has it, to the first, as in a file."""
     counts = simulated[stream]
     if "flow" not in model.to_dict()["observe"][stream]:  # It is measured on one day, and dated by that day.
+        return counts
+    if "closed_on" in simulated[f"{stream}_days"].attrs:  # A file has such a count on the day of its report.
         return counts
     covered = simulated[f"{stream}_days"].to_numpy() // period_days
     ends = covered.nonzero()[0]

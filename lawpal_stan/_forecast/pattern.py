@@ -26,8 +26,7 @@ def in_pattern(joined: Observations, fitted: Timeline, first_new: int) -> Observ
         if schedule := fitted.patterns.get(stream.name) if stream.flows else None:
             has_closed_days = isinstance(schedule, OpenDays)
             _widen(spans[:, number], counts[:, number], expected[:, number], first_new, has_closed_days)
-    closures = {**fitted.closures, **timeline.closures}
-    return Observations(replace(timeline, spans=spans, closures=closures), counts)
+    return Observations(replace(timeline, spans=spans), counts)
 
 
 def _widen(spans: Ints, counts: Floats, expected: Ints, first_new: int, has_closed_days: bool) -> None:

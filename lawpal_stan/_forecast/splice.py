@@ -24,7 +24,9 @@ def spliced(old: Observations, new: Observations) -> Observations:
     fitted = old.timeline
     new = _on_daily_rows(new) if fitted.patterns and fitted.period_days == 1 else new
     n_kept = _periods_before(fitted, new.timeline)
-    return in_pattern(_joined(old, new, n_kept), fitted, n_kept)
+    joined = in_pattern(_joined(old, new, n_kept), fitted, n_kept)
+    closures = {**fitted.closures, **new.timeline.closures}  # The user's latest word holds.
+    return replace(joined, timeline=replace(joined.timeline, closures=closures))
 
 
 def _joined(old: Observations, new: Observations, n_kept: int) -> Observations:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from lawpal_stan._data import Inputs, inputs_for
 from lawpal_stan._description.parts import Description
-from lawpal_stan._problem.columns import check_dating, find_streams, period_label
+from lawpal_stan._problem.columns import check_dating, find_streams, period_label, series_of
 from lawpal_stan._problem.covariates import by_day, from_the_start, held_beyond_counts
 from lawpal_stan._problem.detection import with_censored_cells
 from lawpal_stan._problem.from_dataset import from_dataset, is_stream, joined_streams
@@ -65,6 +65,8 @@ def _aligned(model: Description, given: Inputs) -> Observations:
             spans[rows[row - column.spans[row] + 1 : row], number] = 0
         counts[rows, number] = column.values
     timeline = Timeline(model, first, period, spans, strides, (), from_the_start(model, first, period, covariates))
+    closures = {stream.name: series_of(model, stream, given)[0].closures for stream in model.streams if stream.flows}
+    timeline = replace(timeline, closures={name: closed for name, closed in closures.items() if closed})
     if model.covariates and model.n_strata > 1:
         held_beyond_counts(timeline, counts)
     observations = Observations.ending_with_counts(timeline, checked_support(timeline, counts))

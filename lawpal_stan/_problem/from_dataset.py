@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from lawpal_stan._base.arrays import Floats
+from lawpal_stan._data import Closures
 from lawpal_stan._data.remarks import names
 from lawpal_stan._description.parts import Description
 from lawpal_stan._problem.columns import day_number
@@ -72,7 +73,14 @@ def from_dataset(model: Description, data: xr.Dataset) -> Observations:
     }
     if not all((share > 0).all() and (sd >= 0).all() for share, sd in completeness.values()):
         raise DataError("The Dataset has a completeness that is missing or not above zero, or a negative sd of one.")
-    timeline = Timeline(model, first, period, spans, strides, (), covariates, completeness=completeness)
+    closures = {
+        stream.name: Closures.named(str(covered.attrs["closed_on"]))
+        for stream, covered in zip(model.streams, days, strict=True)
+        if "closed_on" in covered.attrs
+    }
+    timeline = Timeline(
+        model, first, period, spans, strides, (), covariates, completeness=completeness, closures=closures
+    )
     cut = daily and str(first) != data["covariate_t"].attrs["first_period"]
     if cut or not timeline.index.equals(labels):
         raise DataError("The Dataset has lost some of its periods. Make their counts NaN instead of dropping them.")

@@ -106,8 +106,13 @@ def stream_dataset(timeline: Timeline, values: Any, leading: tuple[str, ...] = (
     for number, stream in enumerate(timeline.model.streams):
         dims, own = (*leading, "time"), values[..., number, :]
         dataset[stream.name] = (dims, own[..., 0]) if stream.total else by_stratum(timeline.model, dims, own)
-        spacing = {"period_days": timeline.period_days, "usual_days": timeline.strides[number] * timeline.period_days}
+        spacing: dict[str, Any] = {
+            "period_days": timeline.period_days,
+            "usual_days": timeline.strides[number] * timeline.period_days,
+        }
         if stream.dated_by == "event":  # A slice must not take its own last counts for incomplete ones.
             spacing["last_day"] = day_number(timeline.first, timeline.period_days) + timeline.last_days[number]
+        if closures := timeline.closures.get(stream.name):
+            spacing["closed_on"] = str(closures)
         dataset.coords[f"{stream.name}_days"] = "time", timeline.spans[:, number] * timeline.period_days, spacing
     return dataset

@@ -14,9 +14,11 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from lawpal_stan._base.arrays import Ints
+from lawpal_stan._data import Closures
 
 Marks = NDArray[np.bool_]
 
@@ -126,17 +128,6 @@ class Listed(Schedule):
         return Even(self.usual).name(period_days) if is_even else super().name(period_days)
 
 
-@dataclass(frozen=True)
-class Closures:
-    """The days on which the user said that there is no report."""
-
-    weekdays: tuple[int, ...] = ()  # Monday is 0
-    dates: tuple[int, ...] = ()  # in days since 1970
-
-    def __bool__(self) -> bool:
-        return bool(self.weekdays or self.dates)
-
-
 @dataclass(frozen=True, eq=False)
 class Windows:
     """The windows of one stream's counts, in order, from which its schedule is inferred."""
@@ -213,7 +204,7 @@ class Windows:
 
         closed = []
         for position in range(WEEK):
-            weekday = None if self.first_date is None else (first_day + position + 3) % WEEK  # 1970 began on Thursday.
+            weekday = None if self.first_date is None else pd.Timestamp(self.first_date + position).weekday()
             was_skipped = np.isin(days[days % WEEK == position], skipped)
             if _is_closed(was_skipped, weekday, closures):
                 closed.append(position)
@@ -226,7 +217,7 @@ class Windows:
 
     def _recent(self) -> tuple[Ints, Ints]:
         n_lately = np.count_nonzero((self.ends[-1] - self.ends) * self.period_days < _RECENT_DAYS)
-        n_recent = max(n_lately, _RECENT_WINDOWS)
+        n_recent = max(int(n_lately), _RECENT_WINDOWS)
         return self.ends[-n_recent:], self.lengths[-n_recent:]
 
     def _share_explained(self, schedule: Schedule) -> float:
@@ -240,7 +231,7 @@ class Windows:
 def _is_closed(was_skipped: Marks, weekday: int | None, closures: Closures) -> bool:
     """Whether a day of the week is closed, given whether it had no report of its own in each week that shows it."""
     if weekday in closures.weekdays:  # The user's word holds, unless reports on that day have plainly resumed.
-        return len(was_skipped) < _RUN or bool(was_skipped[-_RUN:].any())
+        return len(was_skipped) < 2 or bool(was_skipped[-_RUN:].any())
     if len(was_skipped) < 2:  # One gap is no pattern, unless it is the only weekend that the data have.
         return bool(was_skipped.any()) and weekday is not None and weekday >= _SATURDAY
     has_one_exception = len(was_skipped) > _RUN and np.count_nonzero(~was_skipped[-2 * _RUN :]) == 1

@@ -58,9 +58,14 @@ class Specification:
         return self.joined(observations)
 
     def problem_without_counts(
-        self, periods: int = 1, period_days: int | str | None = None, start: Any = None, covariates: Any = None
+        self,
+        periods: int = 1,
+        period_days: int | str | None = None,
+        start: Any = None,
+        covariates: Any = None,
+        closed_on: Any = (),
     ) -> Problem:
-        return self.joined(unobserved(self.description, periods, period_days, start, covariates))
+        return self.joined(unobserved(self.description, periods, period_days, start, covariates, closed_on))
 
     def joined(self, observations: Observations) -> Problem:
         check_ranges(self.description, observations.timeline.series)

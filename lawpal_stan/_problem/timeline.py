@@ -21,12 +21,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._data import Closures
 from lawpal_stan._description.calendars import covered
 from lawpal_stan._description.delays import Delay
 from lawpal_stan._description.parser import DATE_PREFIX
 from lawpal_stan._description.parts import DAY_OF_YEAR, YEAR, Description, Effect, StateEffect, tested_symbol
 from lawpal_stan._description.system import FIRST_STEP, NEW_DAY, arrival_symbol, completeness_symbol, revision_symbols
-from lawpal_stan._problem.schedules import Closures, Even, Schedule, Windows
+from lawpal_stan._problem.schedules import Even, Schedule, Windows
 from lawpal_stan.errors import DataError, option
 
 MAX_STEPS = 100_000

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._base import arguments
+from lawpal_stan._data import Closures
 from lawpal_stan._description.parts import Description
 from lawpal_stan._problem.columns import check_dating
 from lawpal_stan._problem.covariates import by_day, from_the_start, given_covariates
 from lawpal_stan._problem.observations import Observations
-from lawpal_stan._problem.schedules import Months
+from lawpal_stan._problem.schedules import WEEK, Months, OpenDays
 from lawpal_stan._problem.timeline import MAX_STEPS, Timeline
 from lawpal_stan.errors import DataError, option
 
@@ -23,7 +24,7 @@ _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
 
 def unobserved(
-    model: Description, periods: int, period_days: int | str | None, start: Any, covariates: Any
+    model: Description, periods: int, period_days: int | str | None, start: Any, covariates: Any, closed_on: Any = ()
 ) -> Observations:
     """Each stream has its own `window`, or else a count each period."""
     start = start if start is not None else model.start
@@ -47,6 +48,8 @@ def unobserved(
         daily[str(stream.tested)] = np.full((max(map(len, daily.values()), default=1), 1), np.nan)
     strides = tuple(max((stream.window or 1) // days, 1) for stream in model.streams)
     timeline = Timeline(model, first, days, np.zeros((0, len(strides)), dtype=np.int64), strides, (), daily)
+    if closures := Closures.named(arguments.several(closed_on or ())):
+        timeline = _with_closed_days(timeline, closures, is_daily=days == 1 and not months)
     timeline = _in_months(timeline, months, periods) if months else timeline.resized(periods)
     return Observations.ending_with_counts(timeline, np.full((*timeline.spans.shape, model.n_strata), np.nan))
 
@@ -60,8 +63,24 @@ def _period_days(model: Description, asked: Any) -> int:
     return days
 
 
+def _with_closed_days(timeline: Timeline, closures: Closures, *, is_daily: bool) -> Timeline:
+    """The timeline on which each daily stream of events has no count on the closed days."""
+    names = [stream.name for stream in timeline.model.streams if stream.flows and (stream.window or 1) == 1]
+    if not (isinstance(timeline.first, pd.Timestamp) and is_daily and names):
+        raise DataError(
+            f"{option('closed_on')} needs daily counts of events, and their dates. Give a {option('start')}, and no "
+            "longer period or window."
+        )
+    if len(closures.weekdays) == WEEK:
+        raise DataError(f"{option('closed_on')} leaves no day of the week open.")
+    first_day = int(np.datetime64(timeline.first.date()).astype(np.int64))
+    weekly = tuple((weekday - timeline.first.weekday()) % WEEK for weekday in closures.weekdays)
+    schedule = OpenDays(weekly, tuple(date - first_day for date in closures.dates))
+    return replace(timeline, patterns=dict.fromkeys(names, schedule), closures=dict.fromkeys(names, closures))
+
+
 def _in_months(timeline: Timeline, months: int, periods: int) -> Timeline:
-    """Days, on which each stream with no `window` has a count every so many calendar months, as files of them are read."""
+    """Days, on which each stream with no `window` has a count every so many calendar months."""
     if not isinstance(timeline.first, pd.Timestamp) or timeline.first.day != 1:
         raise DataError(f"Months need dates. Give the first day of a month, as in {option('start', '2020-01-01')}.")
     first = np.datetime64(timeline.first.date())

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import lawpal_stan as lp
+from lawpal_stan._cli import main
 from tests.fits import fit_about
 
 DAILY = 200
@@ -288,3 +289,44 @@ def test_a_simulation_by_quarters_is_forecast_by_quarters():
     simulated = MODEL.simulate(PARAMS, 3, seed=1, period_days="quarter", start="2020-01-01").isel(replicate=0)
     assert simulated["cases_days"].where(simulated["cases"].notnull(), drop=True).to_numpy().tolist() == [91, 91, 92]
     assert_covers(fitted(simulated).forecast(2, samples=50), {"2020-10-01": 92, "2021-01-01": 90})
+
+
+def lawpal(*words):
+    with pytest.raises(SystemExit) as stop:
+        main([str(word) for word in words])
+    assert not stop.value.code
+
+
+@pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
+@pytest.mark.parametrize(
+    ("how", "options", "flags", "expected"),
+    [
+        (["--period-days", "quarter", "--periods", 2], {}, ["--periods", 1], {"2024-07-01": 92}),
+        (["--closed-on", "sat,sun", "--periods", 12], {"closed_on": "sat,sun"}, ["--periods", 3], {"2024-01-15": 3}),
+        (["--periods", 5], {}, ["--window-end", "2024-01-09"], {"2024-01-09": 4}),
+    ],
+)
+def test_the_commands_keep_the_pattern(tmp_path, how, options, flags, expected):
+    model, counts, fit, table = (tmp_path / name for name in ("model.toml", "counts.csv", "fit.nc", "forecast.csv"))
+    MODEL.to_file(model)
+    lawpal("simulate", model, "--param", f"rate={DAILY}", "--start", "2024-01-01", "--seed", 1, *how, "--out", counts)
+    fitted(MODEL.read(counts, **options)).save(fit)
+    lawpal("forecast", fit, *flags, "--samples", 100, "--out", table)
+    medians = pd.read_csv(table, index_col="time")["50%"] / DAILY
+    assert medians.to_dict() == pytest.approx(expected, rel=0.04)
+
+
+@pytest.mark.parametrize("options", [{}, {"start": "2024-01-01", "period_days": 7}])
+def test_closed_days_in_a_simulation_need_dated_days(options):
+    with pytest.raises(lp.DataError, match="needs daily counts"):
+        MODEL.simulate(PARAMS, 7, closed_on="sun", **options)
+
+
+def test_closed_days_that_the_counts_cannot_show_are_remembered(tmp_path):
+    counts = read(weekdays(first="2024-01-30"), closed_on="sat,sun,2024-02-05")
+    fitted(counts).save(tmp_path / "fit.nc")
+    with warnings.catch_warnings(action="ignore"):
+        fit = lp.load(tmp_path / "fit.nc")
+        updated = fit.update(one_row("2024-02-06", 4), progress=False)
+    assert_covers(fit.forecast(5, samples=100), {"2024-02-06": 4, "2024-02-07": 1})
+    assert windows(updated) == [1, 1, 1, 1, 4]

@@ -6,14 +6,11 @@ import numpy as np
 
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.days import weekdays_of
-from lawpal_stan._data.remarks import Remarks, counted, names, quoted
-from lawpal_stan._data.rows.dates import day_of
+from lawpal_stan._data.remarks import Remarks, counted, names
+from lawpal_stan._data.series.closures import GAPS, WEEKDAYS, Closures
 from lawpal_stan._data.series.counts import GIVEN, SUPPRESSED, Counts
 from lawpal_stan.errors import DataError
 
-GAPS = "gaps"
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-# An agency may stop reporting at weekends partway through, so runs of this many weeks are examined, as well as all.
 _WEEKS_EXAMINED = (4, 12)
 # How unlikely the zeros in one run must be, as minus the log of their chance if counts were as erratic as geometric
 # ones. It is a judgement: less would warn of sparse counts, and more would miss closed days in short series.
@@ -52,21 +49,10 @@ def from_first_to_last(mask: np.ndarray) -> np.ndarray:
 
 def _listed_days(counts: Counts, closed_on: list[str]) -> np.ndarray:
     """Return a mask of the rows that `closed_on` names, by their day of the week or by their date."""
-    listed = np.zeros(len(counts.times), bool)
-    for label in (label for label in closed_on if label != GAPS):
-        if not counts.dated:
-            raise DataError(f"These counts have no dates, so only {option('closed_on', GAPS)} has a meaning.")
-        weekdays = [number for number, name in enumerate(_WEEKDAYS) if len(label) > 1 and name.startswith(label)]
-        if weekdays:
-            listed |= weekdays_of(counts.times) == weekdays[0]
-        elif (day := day_of(label, None)) is not None:
-            listed |= counts.times == day
-        else:
-            raise DataError(
-                f"{option('closed_on')} takes days of the week such as sat,sun, dates such as 2020-12-25, or "
-                f"{GAPS}; not {quoted(label)}."
-            )
-    return listed
+    if set(closed_on) - {GAPS} and not counts.dated:
+        raise DataError(f"These counts have no dates, so only {option('closed_on', GAPS)} has a meaning.")
+    closures = Closures.named(closed_on)
+    return np.isin(weekdays_of(counts.times), closures.weekdays) | np.isin(counts.times, closures.dates)
 
 
 def advice_on_gaps(counts: Counts, gaps: np.ndarray) -> str:
@@ -97,7 +83,7 @@ def warn_of_closed_days(counts: Counts, remarks: Remarks) -> None:
     weekly = ", so it seems to be reported weekly" if len(rows) == 6 else ""
     if counts.dated:
         weekdays = np.sort(weekdays_of(counts.times[rows]))
-        days = ", ".join(_WEEKDAYS[number].capitalize() for number in weekdays)
+        days = ", ".join(WEEKDAYS[number].capitalize() for number in weekdays)
         remedy = f"read the counts with {option('closed_on', _short_names(weekdays))}"
     else:
         days = f"the same {counted(len(rows), 'day')} of each week"
@@ -150,4 +136,4 @@ def _nearby_level(values: np.ndarray) -> np.ndarray:
 
 def _short_names(weekdays: np.ndarray) -> str:
     """Write days of the week as `closed_on` takes them, such as `sat,sun`."""
-    return ",".join(_WEEKDAYS[number][:3] for number in np.unique(weekdays))
+    return ",".join(WEEKDAYS[number][:3] for number in np.unique(weekdays))

@@ -5,7 +5,7 @@ that is how a daily grid holds the increase after a gap in a running total, or a
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from lawpal_stan._data.cells.days import time_labels
 from lawpal_stan._data.remarks import Remarks, listed, quoted
 from lawpal_stan._data.rows.reports import Reports
+from lawpal_stan._data.series.closures import Closures
 
 MOST_PERIODS = 100_000
 MOST_VALUES = 50_000_000
@@ -71,6 +72,7 @@ class Counts:
     notes: tuple[str, ...] = ()
     history: History | None = None  # None unless the table says when its rows were published
     attrs: Mapping[Any, Any] | None = None  # those of the DataFrame that they came in, and None for a file
+    closures: Closures = field(default_factory=Closures)  # the days that the user said are closed
     #: Shaped as `values`, if any signal has cells such as `<50`. Their values are NaN, and this has their limits of
     #: detection: 0 where the cell does not say it, and NaN for every other cell.
     limits: np.ndarray | None = None

@@ -5,6 +5,7 @@ A Series has no place for windows or vintages, so they travel in its `attrs`:
     period_days   the days in a period
     spans         for each column, the rows whose count covers several periods, and how many
     dates_mark    "last", if the file's dates were the last days of their periods
+    closed_on     the days of the week and the dates that the user said are closed
     as_read       the series as they were read, with their history, limits of detection and covariates' periods
 
 pandas keeps `attrs` through slicing, renaming and arithmetic, after which they may no longer be true. So each is put
@@ -20,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._data.remarks import Remarks, listed, quoted
+from lawpal_stan._data.series.closures import Closures
 from lawpal_stan._data.series.counts import REAL, SUPPRESSED, Counts, History, Vintage
 from lawpal_stan._data.series.covariates import Covariates
 from lawpal_stan._data.tables.objects import AS_READ, INDEX_NAMES
@@ -80,6 +82,8 @@ def to_frame(counts: Counts) -> pd.DataFrame:
     cells = np.column_stack([counts.values + 0.0, *counts.covariates.values()])
     frame = pd.DataFrame(cells, index=index, columns=[*counts.names, *counts.covariates])
     frame.attrs = {"period_days": int(days), "spans": _spans_by_name(counts), "notes": [*counts.notes]}
+    if counts.closures:
+        frame.attrs["closed_on"] = str(counts.closures)
     if counts.dates_mark == "last":  # A census belongs to the day that the file gave, and not to its period's first.
         frame.attrs["dates_mark"] = counts.dates_mark
     if counts.history or counts.limits is not None or (counts.covariates and frame.attrs["spans"]):
@@ -109,7 +113,9 @@ def covariates_to_frame(covariates: Covariates) -> pd.DataFrame:
 
 
 def with_spans(counts: Counts, attrs: Mapping[Any, Any], remarks: Remarks) -> Counts:
-    """Put back recorded spans. pandas keeps `attrs` through renaming, slicing and filling, so each is checked."""
+    """Put back closed days and spans. pandas keeps `attrs` through slicing and filling, so each span is checked."""
+    if counts.dated and "closed_on" in attrs:
+        counts = replace(counts, closures=Closures.named(str(attrs["closed_on"])))
     recorded: dict[str, Spans] = attrs.get("spans") or {}
     if not any(recorded.values()):
         return counts

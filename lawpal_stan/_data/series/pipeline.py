@@ -20,6 +20,7 @@ from lawpal_stan._data.rows.row_times import dated_rows
 from lawpal_stan._data.rows.selection import Selection
 from lawpal_stan._data.rows.times import Times
 from lawpal_stan._data.series import closed_days, corrections, extent
+from lawpal_stan._data.series.closures import Closures
 from lawpal_stan._data.series.counts import BLANK, EVENTS, NO_ROW, REAL, Counts, History, Vintage
 from lawpal_stan._data.series.grid import Bounds, on_grid
 from lawpal_stan._data.series.pandas_form import with_spans, with_what_was_read
@@ -136,6 +137,8 @@ def counts_of(rows: DatedRows, remarks: Remarks, *, whole: bool = False) -> Coun
         counts = counts.with_events(
             partial(closed_days.given_to_next_report, closed_on=options.closed_on, remarks=remarks)
         )
+        # Closed days go on after the last count, where only the user's word can tell of them.
+        counts = replace(counts, closures=Closures.named(options.closed_on))
     counts = with_what_was_read(extent.within(replace(counts, history=rows.history()), bounds, remarks), remarks)
     if np.isnan(counts.values).all() and not (whole or options.has_limits):
         raise DataError(f"There are no counts: every value of {names(counts.names)} is missing.", code="no_counts")
