@@ -7,10 +7,12 @@ of every array is the stratum.
 
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lawpal_stan._description.culprits import bounding_advice, negative_difference
 from lawpal_stan._description.expressions import STRATUM_SUMS, Evaluator, Expr, evaluate, rewrite, symbol, walk
 from lawpal_stan._description.guards import guarded
 from lawpal_stan._description.parts import Description, Parameter
@@ -47,6 +49,13 @@ _MAY_BE_ZERO = (
 PROBABILITIES = ("reporting probability", "share", "share of those who leave")
 
 
+class Fault(NamedTuple):
+    """How an expression leaves its range."""
+
+    what: str  # in words and with an example, as in "go negative, as when k = -1"
+    advice: str  # empty unless the size of a compartment is the cause
+
+
 def check_ranges(model: Description, series: Mapping[str, Floats] | None = None) -> None:
     """Refuse a model whose priors allow an impossible value.
 
@@ -59,11 +68,9 @@ def check_ranges(model: Description, series: Mapping[str, Floats] | None = None)
         if tried_without_data or not tree.symbols <= values.keys():
             continue
         if fault := _first_fault(model, role, tree, values, strict=False):
-            remedy = "T[0, 1], or use inv_logit()" if role in PROBABILITIES else "T[0, ]"
-            raise ModelError(
-                f"{place}: the {role} can {fault}. "
-                f"Change the value or the expression, or truncate the prior with {remedy}."
-            )
+            bounds = "T[0, 1], or use inv_logit()" if role in PROBABILITIES else "T[0, ]"
+            advice = fault.advice or f"Change the value or the expression, or truncate the prior with {bounds}."
+            raise ModelError(f"{place}: the {role} can {fault.what}. {advice}")
     placed = sum(evaluate(tree, values) for tree in model.placed if tree.symbols <= values.keys())
     overfull = placed > values["N"]  # on (trial, stratum)
     if overfull.all(axis=0).any():
@@ -82,7 +89,7 @@ def check_values(model: Description, symbols: Mapping[str, Floats]) -> None:
     values |= {name: trials[name][:_STATES, None] for name in ("N", *model.compartments, *model.hidden)}
     for place, role, tree in model.places():
         if fault := _first_fault(model, role, tree, values, strict=True):
-            raise ModelError(f"params: the {role} in {place} would {fault}.")
+            raise ModelError(f"params: the {role} in {place} would {fault.what}. {fault.advice}".strip())
     check_stays(model, values, "params")
 
 
@@ -95,8 +102,8 @@ def check_stays(model: Description, values: Mapping[str, Floats], place: str) ->
                 raise ModelError(f"{place}: in {name}, {fault}.")
 
 
-def _first_fault(model: Description, role: str, tree: Expr, values: dict[str, Floats], *, strict: bool) -> str | None:
-    """Return how an expression leaves its range, in words and with an example, or None if it does not.
+def _first_fault(model: Description, role: str, tree: Expr, values: dict[str, Floats], *, strict: bool) -> Fault | None:
+    """Return how an expression leaves its range, or None if it does not.
 
     Extreme trials can overflow or underflow in a sound model. So unless the check is `strict`, an infinite or zero
     result is a fault only if every trial gives it, and an undefined one only if nothing overflowed on the way.
@@ -112,12 +119,16 @@ def _first_fault(model: Description, role: str, tree: Expr, values: dict[str, Fl
         "pass 1": (result > 1 + _ROUNDING) & (role in PROBABILITIES),
         "be zero": (result <= 0) & (must_be_positive and (strict or not result.any())),
     }
-    names = sorted(name for name in tree.symbols - {"N", *model.compartments} if not name.startswith("#"))
     for fault, found in faults.items():
         if found.any():
+            nodes = dict(zip(walk([plain]), [*parts, result], strict=True))
+            culprit = negative_difference(plain, nodes, model.compartments, found)
+            unnamed = {"N", *model.compartments} - (culprit.symbols if culprit else set())
+            names = sorted(name for name in tree.symbols - unnamed if not name.startswith("#"))
             at_fault, *inputs = np.broadcast_arrays(found, *(values[name] for name in names))
             example = [f"{name} = {tried[at_fault][0]:.3g}" for name, tried in zip(names, inputs, strict=True)]
-            return f"{fault}, as when {', '.join(example)}" if example else fault
+            what = f"{fault}, as when {', '.join(example)}" if example else fault
+            return Fault(what, bounding_advice(plain, culprit) if culprit else "")
     return None
 
 
