@@ -34,6 +34,7 @@ from lawpal_stan.errors import option
 _DRAWS = 250  # for each chain; they are independent, so 1,000 in all are worth many more from a Markov chain
 _FEWEST_IN_ALL = 500  # by default, so that a single chain has enough too
 _ENTRIES_OPTIMISED = 400  # in total over the starts, so that a large model, whose searches cost most, has fewest
+_MANY_ENTRIES = 30  # With more, the weights seldom confirm the approximation. This decides only a message.
 _MOST_ROUNDS = 8  # of finding the mode and measuring the curvature there
 _MOST_ITERATIONS = 200  # of L-BFGS, in a round
 _DIFFERENCE_STEP = 0.02  # in standard deviations, for finite differences of the gradient
@@ -109,9 +110,12 @@ def sample_laplace(problem: Problem, settings: Settings) -> Draws:
     else:
         possible = np.flatnonzero(np.isfinite(log_densities))
         chosen, outcome = np.resize(possible, len(points)), "and not corrected"
+        reason = (
+            "as is usual with so many parameters" if layout.size > _MANY_ENTRIES else "so it may be the wrong shape"
+        )
         problems.append(
-            "Importance sampling could not confirm the approximation, as is usual with more than a few dozen "
-            "parameters. It may still forecast well, which a backtest shows. "
+            f"Importance sampling could not confirm the approximation, {reason}. "
+            "It may still forecast well, which a backtest shows. "
             f"For estimates, use {option('method', 'nuts')}."
         )
     attrs: dict[str, str | int | float] = {

@@ -41,7 +41,7 @@ def changing_rates(model: Description) -> str:
     """Say how to let the model follow a change in transmission or reporting."""
     if model.state_effects or any(effect.kind != "weekday" for effect in model.effects):
         return "let the model's effects change faster"
-    return "let transmission or reporting change with time"
+    return "let transmission or reporting change " + ("more freely with time" if model.paths else "with time")
 
 
 def weekday_effect(problem: Problem, stream: Stream) -> str | None:

@@ -62,7 +62,13 @@ class CalibrationResult(Prose):
         for row in self.table.itertuples():
             outcome = f"One-step predictions of {row.Index} by the {self.likelihood} filter: {row.verdict}."
             coverage = f"Their 90% intervals hold {row.cover_90:.0%} of {row.counts:,} counts."
-            lines.append(" ".join([outcome, coverage, *self.faults["remedy"][self.faults["stream"] == row.Index]]))
+            faults = self.faults[self.faults["stream"] == row.Index]
+            places = [
+                f"They are most clearly {each.fault} in {listed(list(each.strata))}."
+                for each in faults.itertuples()
+                if each.strata
+            ]
+            lines.append(" ".join([outcome, coverage, *places, *faults["remedy"]]))
         return "\n".join(lines)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from lawpal_stan._base.display import listed
 from lawpal_stan._posterior.checks.calibration import CalibrationResult, pit_envelope
 from lawpal_stan._posterior.checks.sensitivity import SENSITIVITY_THRESHOLD, SensitivityResult
 from lawpal_stan._views.plots import style
@@ -23,7 +24,11 @@ def plot_pit(calibration: CalibrationResult) -> Figure:
         ax.set_xlabel("predicted chance of a lower count (PIT)", fontsize=9, color=style.INK)
         ax.set_ylabel("excess share of counts", fontsize=9, color=style.INK)
         verdict, autocorrelation = calibration.table.loc[stream, ["verdict", "autocorrelation"]]
-        detail = f" (autocorrelation {autocorrelation:.2f})" if "runs" in verdict else ""
+        faults = calibration.faults[calibration.faults["stream"] == stream]
+        if strata := list(dict.fromkeys(name for names in faults["strata"] for name in names)):
+            detail = f"\nmost clearly in {listed(strata, 1)}"
+        else:
+            detail = f"\nautocorrelation {autocorrelation:.2f}" if "runs" in verdict else ""
         style.heading(ax, f"{stream}: {verdict}{detail}")
     return style.legend(figure)
 
