@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 import lawpal_stan as lp
-from lawpal_stan._cli.count_options import CountFile, CountOptions, with_count_options
-from lawpal_stan._cli.inputs import Likelihood, ModelName, StrataColumn, load_model
+from lawpal_stan._cli.count_options import CountFile, CountOptions, with_data_options
+from lawpal_stan._cli.inputs import Likelihood, ModelName, StrataColumn, load_model, with_side_files
 from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_options
 from lawpal_stan.output import say
 
@@ -16,7 +16,7 @@ _ANY_POPULATION = 10**9
 _MOST_FAILURES_PRINTED = 10  # The index page lists them all.
 
 
-@with_count_options
+@with_data_options
 @with_sampler_options
 def batch(
     model: ModelName,
@@ -56,7 +56,7 @@ def batch(
         out,
         by=by,
         population=_number_or_column(population),
-        reading=reading | ({"by": strata_column} if strata_column else {}),
+        reading=with_side_files(reading) | ({"by": strata_column} if strata_column else {}),
         seed=seed,
         report=not no_report,
         workers=workers,

@@ -75,7 +75,7 @@ def with_count_options(command: Command) -> Command:
 
 
 def with_data_options(command: Command) -> Command:
-    """As `with_count_options`, with the flags for files of covariates, for a command that calls `read_for`."""
+    """As `with_count_options`, with the flags for files of covariates, for a command that reads data for a model."""
     return with_flags(command, "reading", (*_FLAGS, *_SIDE), _as_keywords)
 
 
@@ -102,6 +102,7 @@ def side_options(settings: Sequence[str]) -> CountOptions:
 
 
 def _as_keywords(given: dict[str, Any]) -> CountOptions:
+    """Convert the values of flags to those of `read_counts`. A single `--count` asks for a Series."""
     if len(given.get("count", ())) == 1:
         given["count"] = given["count"][0]
     if "where" in given:
@@ -110,6 +111,7 @@ def _as_keywords(given: dict[str, Any]) -> CountOptions:
 
 
 def _conditions(pairs: list[str]) -> dict[str, list[str]]:
+    """Convert the values of `--where` to a dict from each column to the values that it may have."""
     conditions: dict[str, list[str]] = {}
     for pair in pairs:
         column, equals, value = pair.partition("=")

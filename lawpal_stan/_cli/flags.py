@@ -12,6 +12,7 @@ Keywords = dict[str, Any]
 
 
 def flag(name: str, kind: Any, metavar: str | None, meaning: str, spelling: str = "") -> inspect.Parameter:
+    """Return a flag as a parameter that Typer can read. It is spelled as its name, unless `spelling` is given."""
     option = typer.Option(spelling or f"--{name.replace('_', '-')}", metavar=metavar, help=meaning)
     default = False if kind is bool else None
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option])

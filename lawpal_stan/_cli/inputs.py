@@ -68,6 +68,11 @@ def _for_model(model: lp.Model, reading: CountOptions, strata_column: str | None
         if "by" in reading:
             raise lp.DataError("--strata-column and --by do not go together. Leave one out.")
         reading = {**reading, "by": strata_column}
+    return with_side_files(reading)
+
+
+def with_side_files(reading: CountOptions) -> CountOptions:
+    """Replace the flags for files of covariates with the keyword `covariates_from`."""
     files, settings = reading.get("covariate_files"), reading.get("covariates_option")
     tables = covariate_tables(files, settings, first_date=reading.get("covariates_first_date"))
     return {name: value for name, value in reading.items() if name not in SIDE_FLAGS} | {"covariates_from": tables}

@@ -40,8 +40,13 @@ def covariate_tables(
         prefixes = {name: f"{label}:" for name, label in labels if setting.startswith(f"{label}:")}
         for name, prefix in prefixes.items():
             own[name].append(setting.removeprefix(prefix))
-        if not prefixes:
-            shared.append(setting)
+        if prefixes:
+            continue
+        if ":" in (key := setting.partition("=")[0]):
+            file = key.rpartition(":")[0]
+            hint = lp.errors.suggest(file, paths.values())
+            raise lp.LawpalError(f'--covariates-option: "{file}" is not a file of --covariates{hint}')
+        shared.append(setting)
     common = {name: value for name, value in for_all.items() if value is not None} | side_options(shared)
     return {name: {"file": path} | common | side_options(own[name]) for name, path in paths.items()}
 
@@ -49,16 +54,20 @@ def covariate_tables(
 def covariate_table(file: Path | None, settings: Sequence[str] | None) -> dict[str, Any] | None:
     """As `covariate_tables`, for a command that takes a single file."""
     tables = covariate_tables([str(file)] if file else None, settings)
-    return next(iter(tables.values())) if tables else None
+    if tables is None:
+        return None
+    ((name, table),) = tables.items()
+    return tables if name.isidentifier() else table
 
 
 def check_figure_path(path: Path) -> None:
+    """Refuse a path for `--plot` whose suffix names no format that figures are saved in."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise lp.LawpalError(f"--plot: {path} must end in .png, .svg or .pdf.")
 
 
 def check_spares(out: Path | None, *inputs: Path) -> None:
-    """A fit may have taken hours."""
+    """Refuse an `--out` that would overwrite one of the fits that were read, which may have taken hours."""
     if out and _resolved(out) in map(_resolved, inputs):
         raise lp.LawpalError(f"--out: the table would overwrite the fit {out}. Choose another name.")
 

@@ -4,6 +4,8 @@ Data may come as one table, in a file or in Python, or as a dict with a table fo
 keeps its own dates and spacing here. `_problem` then puts them all on the model's timeline.
 """
 
+import os
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,11 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lawpal_stan._base.console import warn
 from lawpal_stan._data.advice import for_side_file, spelled
 from lawpal_stan._data.cells.date_forms import is_date
 from lawpal_stan._data.cells.text import text
-from lawpal_stan._data.options import Options, has_own_options, split_source
+from lawpal_stan._data.options import Bound, Options, has_own_options, split_source
 from lawpal_stan._data.read import counts_from, covariates_from
+from lawpal_stan._data.remarks import names
 from lawpal_stan._data.request import Request, stem
 from lawpal_stan._data.rows.frame_index import indexed_by_time, tells_time, warn_of_week_ends
 from lawpal_stan._data.series.check import checked_counts, refuse_impossible
@@ -23,7 +27,7 @@ from lawpal_stan._data.series.counts import Counts
 from lawpal_stan._data.series.covariates import Covariates
 from lawpal_stan._data.series.pandas_form import covariates_beside, with_windows
 from lawpal_stan._data.tables.objects import AS_READ, as_frame, has_left_over_index, has_row_numbers, is_indexed_by_time
-from lawpal_stan._data.tables.opening import is_file
+from lawpal_stan._data.tables.opening import is_file, naming_the_file
 from lawpal_stan._data.tables.table import loosely
 from lawpal_stan.errors import DataError
 
@@ -73,7 +77,7 @@ def inputs_for(request: Request, data: Any) -> Inputs:
 
 
 def covariates_for(request: Request, data: Any, *, dated: bool, of_counts: Options | None = None) -> list[Covariates]:
-    """Read an argument that holds a model's covariates alone: one table, or a dict of them.
+    """Read an argument that holds a model's covariates alone: one table, or a list or a dict of them.
 
     `dated` says whether the counts have dates. `of_counts` are the options that they were read with.
     """
@@ -84,7 +88,11 @@ def covariates_for(request: Request, data: Any, *, dated: bool, of_counts: Optio
         return []
     if not side:
         raise DataError('covariates: the model uses none. Name them under its key "covariates", or leave them out.')
-    entries = [(None, data)] if is_source(data) else _entries(request, data)
+    entries: list[tuple[str | None, Any]]
+    if isinstance(data, list | tuple) and data and all(map(_is_named_table, data)):
+        entries = [(None, table) for table in data]
+    else:
+        entries = [(None, data)] if is_source(data) else _entries(request, data)
     found = []
     for key, table in entries:
         name = key if key in side else None
@@ -94,6 +102,9 @@ def covariates_for(request: Request, data: Any, *, dated: bool, of_counts: Optio
                 name = side[0]
         with spelled(for_side_file(str(split_source(table)[0]) if len(entries) > 1 and is_source(table) else None)):
             found += _covariates(request, table, name, dated=dated, of_counts=of_counts)
+    held = Counter(column for table in found for column in table.columns if stem(column) in side)
+    if repeated := [column for column, n_tables in held.items() if n_tables > 1]:
+        warn(f"Several tables of covariates have {names(repeated, 3)}, and only the first of them is used for that.")
     return found
 
 
@@ -102,7 +113,15 @@ def is_source(data: Any) -> bool:
     return is_file(data) or has_own_options(data)
 
 
+def _is_named_table(item: Any) -> bool:
+    """Whether an item of a list is a table that names its own columns, and not a value that is written as text."""
+    if isinstance(item, str):
+        return os.path.isfile(item)  # noqa: PTH113 (a long name is no error)
+    return is_source(item) or isinstance(item, pd.DataFrame)
+
+
 def _read(request: Request, data: Any) -> Counts:
+    """Read a source that may come with options of its own."""
     source, keywords = split_source(data)
     return counts_from(source, Options.from_keywords(**keywords), request)
 
@@ -135,7 +154,10 @@ def _is_one_table(request: Request, data: Mapping[Any, Any]) -> bool:
 
 
 def _numbered_alike(data: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """pandas numbers rows from 0, and we from 1. A slice of such rows must move with them, to stay in line."""
+    """Keep tables with numbered rows in line with one another, as pandas would.
+
+    pandas numbers rows from 0, and periods count from 1. So beside a whole table, a slice of one is moved up too.
+    """
     tables = {key: value for key, value in data.items() if isinstance(value, pd.Series | pd.DataFrame)}
     numbered = {key: table for key, table in tables.items() if has_left_over_index(table) and len(table)}
     slices = {key: table for key, table in numbered.items() if not has_row_numbers(table)}
@@ -176,7 +198,8 @@ def _from_rows(request: Request, data: Any) -> Any:
 def _from_xarray(array: Any) -> Any:
     """A DataArray in pandas, which has no place for the windows of a simulated stream."""
     array = array.squeeze([dim for dim, size in array.sizes.items() if size == 1 and dim not in ("time", "stratum")])
-    if not 1 <= len(array.sizes) <= 1 + ("stratum" in array.sizes):
+    most_dimensions = 2 if "stratum" in array.sizes else 1
+    if not 1 <= len(array.sizes) <= most_dimensions:
         raise DataError(f"The counts have the dimensions {list(array.sizes)}. Select one series over time.")
     days = array.coords.get(f"{getattr(array, 'name', '')}_days")
     if days is not None and (days != 1).any():
@@ -208,11 +231,11 @@ def _counts(request: Request, table: Any, name: str | None) -> Counts:
 
 
 def _counts_in_frame(request: Request, frame: pd.DataFrame) -> Counts:
-    """A frame that has the streams by name is read as its file would be. In any other, all numbers are counts."""
+    """Read a frame as its file would be if it has the streams by name. In any other, all numbers are counts."""
     held = {loosely(column) for column in frame}
     explicit = request.stream_columns(lambda name: loosely(name) in held, bool(request.strata))
     by_name = bool(explicit) and all(loosely(name) in held for name in explicit)
-    frame = _without_bystanders(request, frame)
+    frame = _without_unused_columns(request, frame)
     columns = [text(column) for column in frame]
     options = Options(
         covariates=[column for column in columns if stem(column) in request.side_columns],
@@ -223,8 +246,8 @@ def _counts_in_frame(request: Request, frame: pd.DataFrame) -> Counts:
     return checked_counts(frame, options, request if by_name else None)
 
 
-def _without_bystanders(request: Request, frame: pd.DataFrame) -> pd.DataFrame:
-    """Where the streams are there by name, other columns of numbers need not be counts, and are dropped."""
+def _without_unused_columns(request: Request, frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the columns of numbers that the model does not use, if the frame has all its streams by name."""
     streams = {stream.column for stream in request.streams}
     used = streams | set(request.side_columns)
     named = used | set(request.strata)
@@ -255,9 +278,22 @@ def _covariates(
     options = Options.from_keywords(**{"count" if key == "columns" else key: value for key, value in keywords.items()})
     if options.by and request.strata and not of_counts:  # A covariate that all strata share needs no column of them.
         options, of_counts = replace(options, by=None), Options(by=options.by)
-    options = replace(options, expected=wanted, of_counts=of_counts)
+    options = replace(options, expected=wanted, of_counts=of_counts, strata=request.strata)
     found = covariates_from(source, options, dated=dated)
 
+    stems = {loosely(stem(column)) for column in found.columns}
+    if not name and not stems & set(map(loosely, wanted)):
+        # A table with a column for each date has no name for its values, so they are read as "count".
+        if len(wanted) == 1 and (len(options.count) == 1 or stems == {"count"}):
+            name = wanted[0]
+        elif is_file(source):
+            warn(f"{source} is not used, since it has no column for {names(wanted)}. Give its column that name.")
+    found = _under_wanted_names(found, wanted, name, source)
+    return [found] if is_file(source) or keywords else with_windows(found, source.attrs)
+
+
+def _under_wanted_names(found: Covariates, wanted: list[str], name: str | None, source: Any) -> Covariates:
+    """Spell a table's columns as the model does. If none is wanted, they stand for `name`, if that is known."""
     spelling = {loosely(column): column for column in wanted}
     columns = {
         spelling[loosely(stem(column))] + column.removeprefix(stem(column)): values
@@ -266,9 +302,13 @@ def _covariates(
     }
     if not columns and name:
         columns = dict(zip(_renamed([*found.columns], name, True), found.columns.values(), strict=True))
+
+    def vintage(date: Bound) -> Covariates:
+        with naming_the_file(source):
+            return _under_wanted_names(found.as_of(date), wanted, name, source)
+
     notes = tuple(f"{source}: {note}" for note in found.notes if is_file(source))
-    found = replace(found, columns=columns or found.columns, notes=notes)
-    return [found] if is_file(source) or keywords else with_windows(found, source.attrs)
+    return replace(found, columns=columns or found.columns, notes=notes, vintage=vintage if found.vintage else None)
 
 
 def _renamed(columns: list[str], name: str, may_be_alone: bool) -> list[str]:

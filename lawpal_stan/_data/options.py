@@ -28,7 +28,7 @@ _CHOICES = {
 _FLAGS = ("cumulative", "sum_rows", "mean_rows", "line_list", "irregular")
 _CONFLICTS = (("line_list", "count"), ("line_list", "cumulative"), ("line_list", "real"), ("irregular", "period_days"))
 _LONGEST_PERIOD_DAYS = 366
-_INTERNAL = {"internal": True}
+_INTERNAL = {"internal": True}  # marks the fields of `Options` that users cannot give
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,10 @@ class Options:
     tested: dict[str, str] = field(default_factory=dict, metadata=_INTERNAL)
     #: Whether the model gives each of its signals a limit of detection.
     has_limits: bool = field(default=False, metadata=_INTERNAL)
+    #: For a file of covariates, the strata of the model that reads it.
+    strata: tuple[str, ...] = field(default=(), metadata=_INTERNAL)
+    #: Whether `dates_mark` was taken over from those counts, and so was not said of this file's own dates.
+    dates_mark_is_shared: bool = field(default=False, metadata=_INTERNAL)
     #: For a wide triangle, whose `as_of_column` holds delays: the days in their unit, or 0 if its header does not say.
     delay_unit: int | None = field(default=None, metadata=_INTERNAL)
     #: Names that may be columns. They help to find the header, the sheet and the encoding.
@@ -189,10 +193,12 @@ def _is_several(values: Any) -> bool:
 
 
 def _texts(values: Any) -> list[str]:
+    """Return one value or several as a list of distinct texts."""
     return list(dict.fromkeys(text(value) for value in (values if _is_several(values) else [values])))
 
 
 def _choice(name: str, value: Any) -> str:
+    """Return an option's value in its usual spelling, or refuse it if it is not one of the choices."""
     choice = str(value).lower().replace("_", "-")
     if choice not in _CHOICES[name]:
         raise DataError(f"{option(name)} cannot be {quoted(value)}{suggest(choice, _CHOICES[name])}")

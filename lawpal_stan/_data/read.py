@@ -167,7 +167,7 @@ def read_covariates(
         raise DataError(f"Name the covariates once, with {option('columns')}.")
     options |= {"count": options.get("count") if columns is None else columns}
     checked = Options.from_keywords(date=date, where=where, by=by, first_date=first_date, **options)
-    return covariates_to_frame(covariates_from(path, checked))
+    return covariates_to_frame(replace(covariates_from(path, checked), vintage=None))
 
 
 def covariates_from(source: Any, options: Options, *, dated: bool = False) -> Covariates:
@@ -177,7 +177,7 @@ def covariates_from(source: Any, options: Options, *, dated: bool = False) -> Co
     `dated` says that the counts have dates.
     """
     remarks, found = Remarks(), None
-    is_plain = options == Options(expected=options.expected)
+    is_plain = options == Options(expected=options.expected, strata=options.strata)
     if isinstance(source, pd.DataFrame) and is_plain:
         found = clean_covariates(source, dated, remarks)
     if found is None:

@@ -39,7 +39,7 @@ class _Reader:
             self._covariates = covariates_for(
                 self.request, self._covariates_from, dated=counts.dated, of_counts=self.options
             )
-        inputs = Inputs.of(counts, self._covariates)
+        inputs = Inputs.of(counts, [table.as_of(counts.as_of) for table in self._covariates])
         observations = observe(self._model, inputs)
         return observations.to_dataset().assign_attrs(notes=[*inputs.notes, *_notes_on_completeness(observations)])
 

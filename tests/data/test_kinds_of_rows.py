@@ -150,3 +150,23 @@ def test_messages_name_the_dates_that_the_file_uses(read):
 def test_an_option_with_nothing_to_act_on_is_refused(options):
     with pytest.raises(lp.DataError, match=list(options)[-1]):
         lp.read_counts(pd.read_csv(io.StringIO(daily(3, 1, 4))), **options)
+
+
+CODED_CHANGES = """as_of,date,{name},cases
+2024-01-03,2024-01-01,{first},3
+2024-01-03,2024-01-02,{first},5
+2024-01-04,2024-01-01,{second},4
+2024-01-05,2024-01-02,{second},2
+"""
+
+
+@pytest.mark.parametrize(("name", "first", "second"), [("AGS", "1001", "1002"), ("hospital", "01", "02")])
+def test_units_with_numeric_codes_that_never_meet_in_a_publication(read, name, first, second):
+    assert read(CODED_CHANGES.format(name=name, first=first, second=second), "cases", sum_rows=True).tolist() == [7, 7]
+
+
+def test_numbers_that_may_be_codes_are_not_passed_over_in_silence(read):
+    options = {"count": "cases", "sum_rows": True, "as_of_rows": "changes"}
+    assert read(CODED_CHANGES.format(name="hospital", first=11, second=12), **options).tolist() == [4, 2]
+    assert 'call it "hospital code"' in read.warned
+    assert read(CODED_CHANGES.format(name="hospital code", first=11, second=12), **options).tolist() == [7, 7]

@@ -91,6 +91,8 @@ class VintageTable:
             share, n_revised = self._last_over_largest(versions)
             if share <= _LAST_OF_NEW_REPORTS and n_revised > 1:
                 raise self._which_kind("Later rows for a period are mostly far smaller than earlier ones.")
+        if self.options.sum_rows and not versions.unit_columns:
+            self._warn_of_possible_codes(versions, remarks)
         known = np.zeros(len(published), bool)
         known[versions.rows[versions.is_latest & ~self._withdrawn(versions, remarks)]] = True
         return known
@@ -215,6 +217,16 @@ class VintageTable:
             remarks.note(added)
         else:
             remarks.warn(f"{added} If a later row replaces the earlier one instead, remove that column.")
+
+    def _warn_of_possible_codes(self, versions: _Versions, remarks: Remarks) -> None:
+        """Warn of numbers that differ between a value's versions. With no labels, they may be what was to be added."""
+        for column in self._other_columns:
+            n_changes = np.sum(versions.revises & ~versions.repeats(column.codes))
+            if column.role == "measure" and n_changes > _OFTEN * versions.revises.sum():
+                remarks.warn(
+                    f"A later row is taken to revise an earlier one, even where they differ in {quoted(column.name)}. "
+                    f"If its numbers stand for groups that should be added, call it {quoted(column.name + ' code')}."
+                )
 
     def _refuse_twins(self, versions: _Versions) -> None:
         """Two rows for one period and unit, published at the same moment, leave no way to choose."""

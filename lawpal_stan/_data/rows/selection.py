@@ -54,7 +54,7 @@ def select(table: CellTable, options: Options, remarks: Remarks, request: Reques
 
 
 def _select_in_frame(table: CellTable, frame: FrameFacts, options: Options, remarks: Remarks) -> Selection:
-    """A DataFrame always has times: if no column holds any, its index does."""
+    """Choose the columns of a DataFrame. It always has times: if no column holds any, its index does."""
     by_index = frame.indexed_by_time and not options.date
     time_columns = [0] if by_index else find_time_columns(table, options) or [0]
     taken = [*time_columns, *(at for at, name in enumerate(table.names) if name == FRAME_INDEX)]
@@ -71,7 +71,10 @@ def _select_in_frame(table: CellTable, frame: FrameFacts, options: Options, rema
 
 
 def _with_twins_numbered(table: CellTable, options: Options, remarks: Remarks) -> CellTable:
-    """Towns may share a name. If all columns are wanted, the later ones become `Newport.1` and so on, as in pandas."""
+    """Rename columns that repeat a name to `Newport.1` and so on, as pandas does, if they are wanted.
+
+    Two towns may share a name.
+    """
     met: Counter[str] = Counter()
     numbered = []
     for name in table.names:
@@ -85,6 +88,7 @@ def _with_twins_numbered(table: CellTable, options: Options, remarks: Remarks) -
 
 
 def _as_long(table: CellTable, options: Options, remarks: Remarks) -> tuple[CellTable, Options]:
+    """Turn a table with a column for each date into one with a row for each, and adjust the options to match."""
     long = None if options.date or options.line_list else lengthened(table, options.blank == "zero")
     if long is None:
         return table, options
@@ -110,13 +114,16 @@ def _as_long(table: CellTable, options: Options, remarks: Remarks) -> tuple[Cell
 
 
 def _warn_of_merged_labels(table: CellTable, options: Options, remarks: Remarks) -> None:
-    """A spreadsheet may name a region only in the first of its rows."""
-    for name in options.where if len(table.row_numbers) == 1 else ():
+    """Warn if `where` matches just one row, since a spreadsheet may name a region only in the first of its rows."""
+    if len(table.row_numbers) != 1:
+        return
+    for name in options.where:
         if not all(map(text, table.whole_column(table.position(name)))):
             remarks.warn(f"Only one row matches. If blank cells in {quoted(name)} repeat the one above, fill them in.")
 
 
 def _count_columns(table: CellTable, taken: list[int], options: Options) -> dict[str, int]:
+    """Return the position of each series' column, by name. The columns in `taken` hold the times."""
     if options.count == [EVERY_COLUMN]:
         return _every_series(table, taken, options)
     if options.count:
@@ -131,6 +138,7 @@ def _count_columns(table: CellTable, taken: list[int], options: Options) -> dict
 
 
 def _every_series(table: CellTable, taken: list[int], options: Options) -> dict[str, int]:
+    """For `count="*"`: return every column of numbers, and every named one that is empty."""
     named = {*taken, *map(table.position, options.columns)}
     others = [at for at in range(len(table.names)) if at not in named and not are_row_labels(table, at)]
     if not others:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from lawpal_stan._data.cells.date_forms import is_date
 from lawpal_stan._data.cells.text import distinct, folded, is_number, words
-from lawpal_stan._data.rows.columns import mostly
+from lawpal_stan._data.rows.columns import mostly, sample
 from lawpal_stan._data.rows.row_numbers import are_row_labels
 from lawpal_stan._data.tables.table import CellTable
 
@@ -23,7 +23,9 @@ _PUBLICATION_WORDS = {"status", "stage", "provisional", "preliminary", "final", 
 _PUBLICATION_WORDS |= {"edition", "vintage", "lag", "delay", "note", "notes", "comment", "comments", "flag"}
 # Under these names, numbers are codes for units.
 _CODE_WORDS = {"code", "codigo", "fips", "zip", "zipcode", "postcode", "plz", "id", "age", "alter", "sex", "gender"}
-_CODE_WORDS |= {"county", "district", "region", "state", "location", "place", "site", "group"}
+_CODE_WORDS |= {"county", "district", "region", "state", "location", "place", "site", "group", "municipality"}
+_CODE_WORDS |= {"ags", "kreis", "landkreis", "gemeinde", "bundesland", "altersgruppe", "geschlecht", "agegroup", "nuts"}
+_CODE_WORDS |= {"geoid", "ibge", "insee", "istat", "municipio", "commune", "departement", "province", "canton"}
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,9 @@ def other_column(table: CellTable, position: int) -> OtherColumn:
     numbers_the_rows = (are_row_labels(table, position) or named == {"id"}) and codes.max() + 1 == len(codes)
     if numbers_the_rows or named & _PUBLICATION_WORDS or mostly(is_date, cells):
         return OtherColumn(name, codes, "stamp")
-    if not named & _CODE_WORDS and mostly(lambda cell: is_number(re.sub(r" ?%$", "", folded(cell))), cells):
+    has_leading_zeros = any(isinstance(cell, str) and re.fullmatch(r"0\d+", cell) for cell in sample(cells))
+    are_codes = bool(named & _CODE_WORDS) or has_leading_zeros
+    if not are_codes and mostly(lambda cell: is_number(re.sub(r" ?%$", "", folded(cell))), cells):
         return OtherColumn(name, codes, "measure")
     return OtherColumn(name, label_codes(cells), "label")
 

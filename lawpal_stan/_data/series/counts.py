@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from lawpal_stan._data.cells.days import time_labels
+from lawpal_stan._data.options import Bound
 from lawpal_stan._data.remarks import Remarks, listed, quoted
 from lawpal_stan._data.rows.reports import Reports
 from lawpal_stan._data.series.closures import Closures
@@ -76,6 +77,7 @@ class Counts:
     #: Shaped as `values`, if any signal has cells such as `<50`. Their values are NaN, and this has their limits of
     #: detection: 0 where the cell does not say it, and NaN for every other cell.
     limits: np.ndarray | None = None
+    as_of: Bound = None  # the day as of which they were read, if one was asked for
 
     def labels(self, rows: Any = slice(None)) -> list[str]:
         """The first day of each period, or its number."""
@@ -94,6 +96,7 @@ class Counts:
         return replace(self._of_columns(list(columns.values())), names=list(columns), history=history)
 
     def _of_columns(self, columns: Any) -> Self:
+        """Return the series at some positions, or in a mask."""
         cells = {name: getattr(self, name)[..., columns] for name in ("values", "spans", "origins", "kinds")}
         limits = None if self.limits is None else self.limits[:, columns]
         return replace(self, names=np.array(self.names, object)[columns].tolist(), limits=limits, **cells)
@@ -124,6 +127,7 @@ class Counts:
         return part.without(cut)
 
     def without(self, cells: np.ndarray) -> Self:
+        """Return the counts with the cells of a mask made missing."""
         return replace(self, values=np.where(cells, np.nan, self.values), spans=np.where(cells, 1, self.spans))
 
     def events(self) -> Self:

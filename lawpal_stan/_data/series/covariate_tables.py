@@ -6,25 +6,27 @@ says that they are amounts. They then go through the same stages as counts, and 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from lawpal_stan._base.console import warn
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.days import time_labels
 from lawpal_stan._data.cells.text import text, time_words
-from lawpal_stan._data.options import EVERY_COLUMN, Options
+from lawpal_stan._data.options import EVERY_COLUMN, Bound, Options
 from lawpal_stan._data.remarks import Remarks
 from lawpal_stan._data.rows.columns import sample
+from lawpal_stan._data.rows.dates import day_of
 from lawpal_stan._data.rows.decimal_years import year_in
 from lawpal_stan._data.rows.period_ends import sounds_like_a_start
 from lawpal_stan._data.rows.row_times import warn_of_saturdays
 from lawpal_stan._data.rows.selection import Selection, select
 from lawpal_stan._data.rows.times import UNIT_DAYS
 from lawpal_stan._data.series import extent, pipeline
-from lawpal_stan._data.series.counts import Counts
 from lawpal_stan._data.series.covariates import Covariates
-from lawpal_stan._data.series.grid import calendar_months, month_limits, on_grid
+from lawpal_stan._data.series.grid import calendar_months, end_on_firsts_of_months, month_limits, on_grid
 from lawpal_stan._data.series.tally import Tally, merged_if_alike
 from lawpal_stan._data.tables.objects import AS_READ, has_row_numbers
 from lawpal_stan._data.tables.table import FRAME_INDEX, CellTable
@@ -46,12 +48,29 @@ def covariates_in(table: CellTable, options: Options, remarks: Remarks, *, dated
             raise DataError(f"A table of covariates has no counts, so leave out {option(name)}.")
     options = replace(options, count=options.count or [EVERY_COLUMN], real=[], only_covariates=True)
     selection = _with_dates_mark_of_counts(_with_years_as_dates(select(table, options, remarks), dated), remarks)
-    if options.for_events:
-        counts = pipeline.read(pipeline.with_times(selection, remarks), remarks)
-        found = _amounts(counts, list(selection.count_columns) if selection.options.by else [])
-    else:
-        found = _levels(selection, remarks)
+    rows = pipeline.with_times(selection if options.for_events else _without_counts(selection), remarks)
+    notes_on_table = list(remarks.notes)
+    found = _read(rows, remarks)
+    # A single day of publication is only the stamp of a download.
+    if rows.vintages is None or options.as_of is not None or not np.ptp(rows.vintages.published.days):
+        return found
+    return replace(found, vintage=partial(_vintage, rows, notes_on_table))
+
+
+def _read(rows: pipeline.DatedRows, remarks: Remarks) -> Covariates:
+    """Read the rows as amounts or as levels, according to the options."""
+    found = _amounts(rows, remarks) if rows.selection.options.for_events else _levels(rows, remarks)
     return replace(found, notes=(" ".join(remarks.notes),) if remarks.notes else ())
+
+
+def _vintage(rows: pipeline.DatedRows, notes_on_table: list[str], date: Bound) -> Covariates:
+    """Read the rows as they stood on a day, or as they were first published if that was later."""
+    assert rows.vintages
+    remarks, first = Remarks(list(notes_on_table)), int(rows.vintages.published.days.min())
+    if (day := day_of(date, rows.selection.options.weeks, last=True)) is not None and day < first:
+        date = time_labels(first, dated=True)[0]
+        warn(f"The covariates were first published on {date}, so those values are also used for earlier days.")
+    return _read(rows.as_of(date), remarks)
 
 
 def clean_covariates(frame: pd.DataFrame, dated: bool, remarks: Remarks) -> Covariates | None:
@@ -79,10 +98,15 @@ def clean_covariates(frame: pd.DataFrame, dated: bool, remarks: Remarks) -> Cova
     return _periods(Tally(days, "day", True, [], no_counts, no_counts, columns, np.zeros(0, int)), Options())
 
 
-def _levels(selection: Selection, remarks: Remarks) -> Covariates:
-    """Read covariates that each hold for their period, by tallying the rows as if they stood beside no counts."""
+def _without_counts(selection: Selection) -> Selection:
+    """Treat the chosen columns as covariates that stand beside no counts, which is how levels are tallied."""
     options = replace(selection.options, count=[], covariates=list(selection.count_columns), absent="missing")
-    rows = pipeline.with_times(replace(selection, count_columns={}, options=options), remarks)
+    return replace(selection, count_columns={}, options=options)
+
+
+def _levels(rows: pipeline.DatedRows, remarks: Remarks) -> Covariates:
+    """Read covariates that each hold for their period."""
+    options = rows.selection.options
     tally, (start, end) = rows.tally(remarks)
     found = (
         _periods(tally, options) if tally.dated else Covariates.beside(on_grid(tally, (start, end), options, remarks))
@@ -93,11 +117,9 @@ def _levels(selection: Selection, remarks: Remarks) -> Covariates:
     return found.rows(wanted)
 
 
-def _amounts(counts: Counts, grouped: list[str]) -> Covariates:
-    """Amounts that were read as counts. One that covers several periods is shared equally among them.
-
-    `grouped` names the columns that were read with `by`, and so have a series for each group.
-    """
+def _amounts(rows: pipeline.DatedRows, remarks: Remarks) -> Covariates:
+    """Read amounts as counts are read. One that covers several periods is shared equally among them."""
+    counts, options = pipeline.read(rows, remarks), rows.selection.options
     shares = counts.values / counts.spans
     for row, column in np.argwhere(counts.spans > 1):
         shares[row + 1 - counts.spans[row, column] : row, column] = shares[row, column]
@@ -109,9 +131,12 @@ def _amounts(counts: Counts, grouped: list[str]) -> Covariates:
         periods = replace(periods, firsts=firsts, lasts=lasts, centres=(firsts + lasts) / 2)
         shares = np.add.reduceat(shares, firsts - counts.times[0]).round(9)
     series = dict(zip(counts.names, shares.T, strict=True))
-    columns = {} if grouped else series
-    for name in grouped:
-        columns |= merged_if_alike(name, {key: each for key, each in series.items() if key.startswith(f"{name}[")})
+    if not options.by:
+        return replace(periods, columns=series)
+    columns: dict[str, np.ndarray] = {}
+    for name in rows.selection.count_columns:
+        by_group = {key: each for key, each in series.items() if key.startswith(f"{name}[")}
+        columns |= merged_if_alike(name, by_group, options, remarks)
     return replace(periods, columns=columns)
 
 
@@ -126,7 +151,7 @@ def _with_dates_mark_of_counts(selection: Selection, remarks: Remarks) -> Select
         f"As for the counts, a date is the {mark} day of its period. If it is not, use "
         f"{option('dates_mark', 'first' if mark == 'last' else 'last')}."
     )
-    return replace(selection, options=replace(options, dates_mark=mark))
+    return replace(selection, options=replace(options, dates_mark=mark, dates_mark_is_shared=True))
 
 
 def _with_years_as_dates(selection: Selection, dated: bool) -> Selection:
@@ -153,6 +178,8 @@ def _periods(tally: Tally, options: Options) -> Covariates:
         first, last = time_labels(times[[0, -1]], dated=True)
         raise DataError(f"The covariates run from {first} to {last}, more than 300 years. Correct the dates.")
     months, are_moments = calendar_months(tally), False
+    if months and end_on_firsts_of_months(tally, options):
+        months = 0
     if tally.lasts is not None:
         firsts, lasts = times, tally.lasts
     elif months and _start_with_the_year(times, months) and not options.period_days:

@@ -1,11 +1,12 @@
 """`Covariates`: real numbers that each hold for a period, such as a week's doses or a year's births."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from lawpal_stan._data.options import Bound
 from lawpal_stan._data.series.counts import Counts
 
 
@@ -24,6 +25,8 @@ class Covariates:
     columns: Mapping[str, np.ndarray]
     spans: np.ndarray | None = None  # after a trip through pandas: the rows of each longer window, on its last row
     notes: tuple[str, ...] = ()
+    #: For a table of their own that was published on several days: reads it as it stood on one of them.
+    vintage: "Callable[[Bound], Covariates] | None" = None
 
     @classmethod
     def beside(cls, counts: Counts) -> Self:
@@ -38,6 +41,10 @@ class Covariates:
             spans = counts.spans.max(axis=1)
         unit = 1 if counts.dated else counts.period_days
         return cls(firsts, lasts, (firsts + lasts) / 2, counts.dated, unit, columns, spans)
+
+    def as_of(self, date: Bound) -> "Covariates":
+        """Return the covariates as they were known on a day. They are the same if there is no day, or no history."""
+        return self if date is None or self.vintage is None else self.vintage(date)
 
     def rows(self, which: Any) -> Self:
         """Some of the periods."""

@@ -38,7 +38,10 @@ def on_grid(tally: Tally, bounds: Bounds, options: Options, remarks: Remarks) ->
         return _regular(tally, _sampling_step(tally, options), bounds, options, remarks)
     _refuse_strays(tally, trusted=None not in bounds)
     months = calendar_months(tally)
-    if months and (options.irregular or (options.only_covariates and not options.period_days)):
+    by_month = options.irregular or (options.only_covariates and not options.period_days)
+    if months and by_month and end_on_firsts_of_months(tally, options):
+        months, options = 0, replace(options, irregular=True)
+    if months and by_month:
         return _given_windows(tally, *month_limits(tally.times, months), options)
     if options.irregular and not options.cumulative:
         return _windows_between(tally, options, remarks)
@@ -81,6 +84,16 @@ def calendar_months(tally: Tally) -> int:
         if (months == days).all():
             return int(np.gcd.reduce(np.diff(months.astype(int)))) or 1
     return 0
+
+
+def end_on_firsts_of_months(tally: Tally, options: Options) -> bool:
+    """Whether the user has said that dates such as 1 February end their periods, which then are not calendar months.
+
+    A running total as of 1 February is one such. Its increase belongs to January, and not to February.
+    """
+    days = tally.times.astype("datetime64[D]")
+    said_so = options.dates_mark == "last" and not options.dates_mark_is_shared
+    return said_so and tally.unit == "day" and bool((days.astype("datetime64[M]") == days).all())
 
 
 def _spacing(tally: Tally, options: Options, remarks: Remarks) -> int:

@@ -71,10 +71,11 @@ class DatedRows:
         return History(today, since, reports if are_sums else None)
 
     def _vintage(self, day: int) -> Counts | None:
+        """Return the counts as they stood on an earlier day, or None if they cannot be read. Each is read once."""
         if day not in self._earlier:
             try:
                 self._earlier[day] = replace(read(self.as_of(np.datetime64(day, "D").item()), Remarks()), history=None)
-            except DataError:  # It may be too short to show its period, say. Then it only teaches nothing.
+            except DataError:  # An early vintage may be too short to show its period, say, and is passed over.
                 self._earlier[day] = None
         return self._earlier[day]
 
@@ -101,7 +102,7 @@ def with_times(selection: Selection, remarks: Remarks) -> DatedRows:
 
 
 def _refuse_unusable_options(selection: Selection, kinds: list[int]) -> None:
-    """An option that has nothing to act on would otherwise be ignored."""
+    """Refuse options that the kinds of series in this table give nothing to act on."""
     options = selection.options
     for_events = options.for_events + ([option("blank", "zero")] if options.blank == "zero" else [])
     if kinds and EVENTS not in kinds and for_events:
@@ -126,7 +127,7 @@ def counts_of(rows: DatedRows, remarks: Remarks, *, whole: bool = False) -> Coun
     if attrs and dates_mark in (None, "first"):  # An earlier reading has moved the dates to their periods' first days.
         dates_mark = attrs.get("dates_mark", dates_mark)
     counts = replace(on_grid(tally, bounds, options, remarks), dates_mark=dates_mark, attrs=attrs)
-    counts = with_spans(counts, attrs or {}, remarks)
+    counts = with_spans(replace(counts, as_of=options.as_of), attrs or {}, remarks)
     if options.cumulative:
         by_region = options.by is not None
         counts = counts.with_events(
@@ -169,6 +170,7 @@ def read(rows: DatedRows, remarks: Remarks) -> Counts:
 
 
 def _report_blanks(counts: Counts, options: Options, remarks: Remarks) -> None:
+    """Warn of blank counts, up to the last period that has any count."""
     blank = (counts.origins == BLANK) & (counts.kinds == EVENTS)
     blank[np.flatnonzero(~np.isnan(counts.values).all(axis=1))[-1] + 1 :] = False
     if (rows := blank.any(axis=1)).any():
@@ -180,7 +182,11 @@ def _report_blanks(counts: Counts, options: Options, remarks: Remarks) -> None:
 
 
 def _report_absent(counts: Counts, options: Options, remarks: Remarks) -> None:
+    """Say what became of the periods that have no row."""
     absent = (counts.origins == NO_ROW) & (counts.kinds == EVENTS)
+    if options.cumulative and options.absent != "zero" and (options.irregular or options.only_covariates):
+        # The days between two totals are not missing here, since the later increase is meant to cover them.
+        absent &= ~closed_days.from_first_to_last(~np.isnan(counts.values))
     if not (rows := absent.any(axis=1)).any():
         return
     found = f"{counted(rows.sum(), 'date' if counts.dated else 'period')} with no row{_in_which(counts, absent)}"
@@ -196,21 +202,23 @@ def _report_absent(counts: Counts, options: Options, remarks: Remarks) -> None:
 
 
 def _in_which(counts: Counts, cells: np.ndarray) -> str:
+    """Name the series that have cells in a mask, unless all series have the same ones."""
     everywhere = cells[cells.any(axis=1)].all()
     return "" if everywhere else f" for {names(np.array(counts.names)[cells.any(axis=0)].tolist(), 3)}"
 
 
 def _advice_on_gaps(counts: Counts, cells: np.ndarray) -> str:
-    """None for the units of a panel that only start later, or end earlier, than the rest."""
+    """Return advice on `closed_on` if any of the cells lies between two counts. A late start needs none."""
     given = ~np.isnan(counts.values)
-    gaps = (cells & np.maximum.accumulate(given) & np.maximum.accumulate(given[::-1])[::-1]).any(axis=1)
+    gaps = cells & closed_days.from_first_to_last(given)
     return f" {closed_days.advice_on_gaps(counts, np.asarray(cells.any(axis=1)))}" if gaps.any() else ""
 
 
 def _provenance(selection: Selection) -> str:
+    """Return the note that says which columns and rows were read."""
     table, options = selection.table, selection.options
     what = names([table.names[at] for at in selection.count_columns.values()], 4) or "one case for each row"
-    parts = [f"Read {'the increases of ' * options.cumulative}{what}"]
+    parts = [f"Read the increases of {what}" if options.cumulative else f"Read {what}"]
     if selection.time_columns:
         parts.append(f"by {names([table.names[at] for at in selection.time_columns])}")
     if options.by:
@@ -220,6 +228,7 @@ def _provenance(selection: Selection) -> str:
 
 
 def _summary(counts: Counts) -> str:
+    """Return the note that gives the range of the counts, their total, and how many are missing."""
     first, last = counts.labels([0, -1])
     unit = {1: "day", 7: "week"}.get(counts.period_days, f"{counts.period_days}-day period")
     parts = [f"{counted(len(counts.times), unit)} {'from' if counts.dated else 'numbered'} {first} to {last}"]
@@ -227,9 +236,7 @@ def _summary(counts: Counts) -> str:
         parts.append(f"{len(counts.names):,} series")
     if (events := counts.kinds == EVENTS).any():
         parts.append(f"total {np.nansum(counts.values[:, events]):,.0f}")
-    covered = int((counts.spans - 1).sum())
-    parts.append(
-        f"{np.isnan(counts.values).sum():,} missing" + f" ({covered:,} covered by a later count)" * (covered > 0)
-    )
+    missing, covered = f"{np.isnan(counts.values).sum():,} missing", int((counts.spans - 1).sum())
+    parts.append(f"{missing} ({covered:,} covered by a later count)" if covered else missing)
     advice = "" if counts.dated else f" If the periods have another length, use {option('period_days')}."
     return f"{', '.join(parts)}.{advice}"

@@ -8,8 +8,8 @@ import numpy as np
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.days import time_labels
 from lawpal_stan._data.cells.text import MISSING_MARKS, distinct, folded, text
-from lawpal_stan._data.options import EVERY_COLUMN
-from lawpal_stan._data.remarks import Remarks, counted, quoted
+from lawpal_stan._data.options import EVERY_COLUMN, Options
+from lawpal_stan._data.remarks import Remarks, counted, names, quoted
 from lawpal_stan._data.rows.numbers import NumberReader, Numbers
 from lawpal_stan._data.rows.row_numbers import are_row_labels
 from lawpal_stan._data.rows.selection import Selection
@@ -59,11 +59,28 @@ def kinds_of(selection: Selection) -> dict[str, int]:
     return {name: named.get(at, usual) for name, at in selection.count_columns.items()}
 
 
-def merged_if_alike(name: str, by_group: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A covariate as one column if all groups agree on it, and otherwise with the column of each."""
+def merged_if_alike(
+    name: str, by_group: dict[str, np.ndarray], options: Options, remarks: Remarks
+) -> dict[str, np.ndarray]:
+    """Return a covariate as one column if all groups agree on it, and otherwise with the column of each.
+
+    A group with no value does not disagree. That suits a temperature, but not doses that one stratum alone was given,
+    so a table of covariates gets a warning.
+    """
     values = np.column_stack(list(by_group.values()))
     common = np.fmin.reduce(values, axis=1)
-    return by_group if (values > common[:, None]).any() else {name: common}
+    if (values > common[:, None]).any():
+        return by_group
+    if options.only_covariates and options.by:
+        held = {key[len(name) + 1 : -1]: column for key, column in by_group.items()}  # "doses[a]" is held as "a"
+        lacking = [group for group, column in held.items() if (np.isnan(column) & ~np.isnan(common)).any()]
+        lacking += [stratum for stratum in options.strata if folded(stratum) not in map(folded, held)]
+        if lacking:
+            remarks.warn(
+                f"{quoted(name)} is taken to be the same for every {quoted(options.by)}, even where the table has no "
+                f"value for {names(lacking, 3)}. If that is wrong, add the values that are lacking, even if they are 0."
+            )
+    return {name: common}
 
 
 class Gatherer:
@@ -207,8 +224,13 @@ class Gatherer:
             by_group, highest = self._extremes(values)
             if (clashes := (by_group < highest).ravel()[self.slots]).any():
                 raise self._several_values(name, int(clashes.argmax()))
-        names = [f"{name}[{group}]" for group in self.groups]
-        return merged_if_alike(name, dict(zip(names, by_group.T, strict=True)))
+            if self.has_repeats and options.from_counts("sum_rows"):
+                self.remarks.warn(
+                    f"The counts of each date are added, but its equal rows of {quoted(name)} are taken as one value. "
+                    f"Add them too with {option('sum_rows', True)}, or confirm that with {option('mean_rows', True)}."
+                )
+        keys = [f"{name}[{group}]" for group in self.groups]
+        return merged_if_alike(name, dict(zip(keys, by_group.T, strict=True)), options, self.remarks)
 
     def _several_values(self, name: str, row: int) -> DataError:
         """Return the error for a covariate whose rows in one slot disagree."""

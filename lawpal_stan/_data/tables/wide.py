@@ -13,7 +13,7 @@ from lawpal_stan.errors import DataError
 
 
 def lengthened(table: CellTable, blank_is_zero: bool = False) -> CellTable | None:
-    """A wide table, with a column for each date, as one with a row for each date. None if it is not wide."""
+    """Turn a table with a column for each date into one with a row for each, or return None if it is not wide."""
     dates = date_columns(table.names)
     if not dates:
         return None

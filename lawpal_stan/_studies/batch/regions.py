@@ -59,7 +59,8 @@ def batch(
         by: The column that names the regions.
         population: The column that holds each region's population, a dict from each region to its population, or one
             number for all regions.
-        reading: Options for `read_counts`. A `by` among them is the column that names the strata within a region.
+        reading: Options for `Model.read`. A `by` among them is the column that names the strata within a region. If a
+            table in `covariates_from` has the column of regions, each region gets its own rows of it.
         seed: Each region's own seed is made from this one and the region's name. By default it is 0, so that a batch
             can be resumed.
         report: Whether to write a report for each region. A report takes longer than a small fit does.
