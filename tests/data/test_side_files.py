@@ -70,6 +70,22 @@ def test_a_table_with_no_name_for_the_only_covariate():
         assert doses(MODEL.read(CASES.assign(doses=9), covariates_from="shots.csv")) == [9, 9, 9]
 
 
+def test_a_column_for_each_year():
+    text = "town,code,2023,2024,2025\na,X,365,732,1095\nb,Y,3650,7320,10950\n"
+    for source in (io.StringIO(text), pd.read_csv(io.StringIO(text))):
+        assert doses(MODEL.read(CASES, covariates_from={"file": source, "where": {"town": "b"}}))[:3] == [20] * 3
+    table = lp.read_covariates(io.StringIO(text), by="town")
+    assert table.index.year.tolist() == [2023, 2024, 2025]
+    assert table["count[a]"].tolist() == [365, 732, 1095]
+
+
+@pytest.mark.parametrize(
+    "text", ["date,2000,2001,2002\n2024-01-08,1,2,3\n", "x,date,2000,2001,2002\na,2024-01-08,1,2,3\n"]
+)
+def test_years_may_be_the_names_of_strata(text):
+    assert lp.read_covariates(io.StringIO(text)).iloc[0].to_dict() == {"2000": 1, "2001": 2, "2002": 3}
+
+
 def test_a_list_of_files():
     Path("doses.csv").write_text(daily(4, 9, 15, start="2024-01-08").replace("cases", "doses"))
     assert doses(MODEL.read(CASES, covariates_from=["doses.csv"])) == [4, 9, 15]

@@ -13,7 +13,7 @@ from lawpal_stan._data.rows.delay_columns import lengthened_triangle
 from lawpal_stan._data.rows.publications import with_as_of_column
 from lawpal_stan._data.rows.row_numbers import are_row_labels, check_row_numbers
 from lawpal_stan._data.rows.time_columns import find_time_columns, guess_time_column
-from lawpal_stan._data.tables.layout import is_datum
+from lawpal_stan._data.tables.layout import is_datum, year_columns
 from lawpal_stan._data.tables.table import FRAME_INDEX, CellTable, FrameFacts
 from lawpal_stan._data.tables.wide import lengthened
 from lawpal_stan.errors import DataError
@@ -89,7 +89,9 @@ def _with_twins_numbered(table: CellTable, options: Options, remarks: Remarks) -
 
 def _as_long(table: CellTable, options: Options, remarks: Remarks) -> tuple[CellTable, Options]:
     """Turn a table with a column for each date into one with a row for each, and adjust the options to match."""
-    long = None if options.date or options.line_list else lengthened(table, options.blank == "zero")
+    if options.date or options.line_list:
+        return table, options
+    long = lengthened(table, options.blank == "zero", may_be_yearly=_may_be_yearly(table, options))
     if long is None:
         return table, options
     if options.count not in ([], ["count"]) and not (options.only_covariates and options.count == [EVERY_COLUMN]):
@@ -111,6 +113,15 @@ def _as_long(table: CellTable, options: Options, remarks: Remarks) -> tuple[Cell
         by=options.by and own_name(options.by),
         labels=[own_name(name) for name in options.labels],
     )
+
+
+def _may_be_yearly(table: CellTable, options: Options) -> bool:
+    """Whether years in the header are the times of covariates: the rows have labels, and no times of their own."""
+    if not options.only_covariates or options.first_date is not None or not year_columns(table.names):
+        return False
+    if (table.frame and table.frame.indexed_by_time) or find_time_columns(table, options):
+        return False
+    return any(columns.mostly(lambda cell: not is_datum(cell), column) for column in table.columns)
 
 
 def _warn_of_merged_labels(table: CellTable, options: Options, remarks: Remarks) -> None:

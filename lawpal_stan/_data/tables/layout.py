@@ -65,10 +65,13 @@ def _wide_layout(rows: dict[int, Row], filled: list[int]) -> FileLayout | None:
     tops = [position for position in rows if filled[position] > max(filled) / 2][:3]
     for top in tops:
         header, above = rows[top], rows.get(top - 1, [])
-        dates = date_columns(header)
+        below = [rows[at] for at in rows if at > top]
+        # Years may also be the names of strata, but then each row starts with its time, and not with a label.
+        has_labels = not any(is_datum(row[0]) for row in below)
+        dates = date_columns(header) or (year_columns(header) if has_labels else [])
         # Further down, numbers that merely go up in steps are more likely to be counts.
         is_convincing = top == tops[0] or sum(map(is_date, header)) > 2
-        if dates and is_convincing and _heads_numbers(dates, [rows[at] for at in rows if at > top]):
+        if dates and is_convincing and _heads_numbers(dates, below):
             first = dates[0]
             corner = _with_merged_cells(header[:first], above if len(above) > first else [])
             return FileLayout(_names(corner + header[first:], len(header)), top + 1, first, len(header))
@@ -127,6 +130,13 @@ def date_columns(header: Row) -> list[int]:
     in_step = len(numbers) >= 3 and max(steps.count(1), steps.count(7)) > len(steps) / 2
     labelled = not any(is_number(header[position]) for position in forms)
     return list(forms) if in_step and (labelled or number_meaning(numbers)) else []
+
+
+def year_columns(header: Row) -> list[int]:
+    """Return the positions of the years in a header if it has three or more in succession, and otherwise none."""
+    years = {at: int(text(cell)) for at, cell in enumerate(header) if re.fullmatch(r"(18|19|20)\d\d", text(cell))}
+    in_succession = all(later == earlier + 1 for earlier, later in pairwise(years.values()))
+    return list(years) if len(years) >= 3 and in_succession else []
 
 
 def cell_at(row: Row, position: int) -> Any:

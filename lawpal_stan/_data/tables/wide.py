@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from lawpal_stan._data.cells.text import is_number, text, time_words
-from lawpal_stan._data.tables.layout import date_columns
+from lawpal_stan._data.tables.layout import date_columns, year_columns
 from lawpal_stan._data.tables.table import CellTable
 from lawpal_stan.errors import DataError
 
 
-def lengthened(table: CellTable, blank_is_zero: bool = False) -> CellTable | None:
-    """Turn a table with a column for each date into one with a row for each, or return None if it is not wide."""
+def lengthened(table: CellTable, blank_is_zero: bool = False, *, may_be_yearly: bool = False) -> CellTable | None:
+    """Turn a table with a column for each date into one with a row for each, or return None if it is not wide.
+
+    With `may_be_yearly`, a column for each year will do too.
+    """
     dates = date_columns(table.names)
-    if not dates:
+    years = year_columns(table.names) if may_be_yearly and not dates else []
+    if not (dates := dates or years):
         return None
     # A mistyped date among the others is refused later, by name.
     dates = sorted({*dates, *(at for at in range(dates[0], dates[-1]) if re.fullmatch(r"[\d\W]+", table.names[at]))})
@@ -39,5 +43,5 @@ def lengthened(table: CellTable, blank_is_zero: bool = False) -> CellTable | Non
     # A corner such as "Week ending" describes the dates beside it.
     corner = f" beside {table.names[0]}" if "week" in time_words(table.names[0]) and 0 in others else ""
     heading = f"dates{corner}" if corner or table.has("date") else "date"
-    names = [heading, "count", *(table.names[position] for position in others)]
+    names = ["year" if years else heading, "count", *(table.names[position] for position in others)]
     return CellTable(names, columns, table.row_numbers[keep].repeat(len(dates)), scan, table.usual_decimal, table.frame)
