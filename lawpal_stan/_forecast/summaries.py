@@ -170,6 +170,9 @@ def peak(forecast: xr.Dataset, of: str | None = None, *, stratum: str | None = N
 
     peak_index = curves.argmax(axis=1)
     n_edge = min(math.ceil(_EDGE_DAYS / series.window_days), len(future))
+    if series.window == REPORT:  # Windows of uneven length must be counted.
+        days_after = series.days.sum() - np.cumsum(series.days)
+        n_edge = int(np.count_nonzero(days_after < _EDGE_DAYS))
     return Peak(
         name=series.name if stratum is None else f"{series.name} in {stratum}",
         size=tuple(path_quantiles(curves.max(axis=1), levels).tolist()),

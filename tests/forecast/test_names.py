@@ -41,11 +41,13 @@ def test_a_stream_or_compartment_called_infections_leaves_the_row_of_infections(
     assert table.loc["infections"].equals(expected.loc["S -> I"].rename("infections"))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["arm", "observed_cases"])
 def test_an_effect_with_the_name_of_a_result_is_kept_beside_it(plain, name):
     assert scenario_with(effect=name).rename({f"{name} (effect)": "x"}).equals(plain)
 
 
+@pytest.mark.study
 def test_a_stream_of_final_counts_keeps_its_past(plain):
     scenario = scenario_with(second="cases_final")
     np.testing.assert_array_equal(scenario["observed_cases_final"], plain["observed_more"])

@@ -157,6 +157,7 @@ def test_holidays_on_one_weekday_do_not_close_it():
     assert_covers(fitted(counts).forecast(4, samples=100), {"2024-01-08": 3, "2024-01-09": 1})
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:The fit has not converged")
 def test_the_pattern_survives_every_route(tmp_path):
     calendar().rename(columns={"start": "date"}).drop(columns="end").to_csv(path := tmp_path / "a.csv", index=False)
@@ -167,6 +168,7 @@ def test_the_pattern_survives_every_route(tmp_path):
         assert_covers(fit.forecast(3, samples=50), NEXT_MONTHS)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("deaths", "periods", "cases", "expected"),
     [
@@ -182,6 +184,7 @@ def test_periods_are_those_of_the_stream_that_is_counted_most_often(deaths, peri
     assert_covers(forecast, expected, "deaths")
 
 
+@pytest.mark.study
 def test_a_scenario_is_in_months_even_if_it_starts_within_one():
     fit = fitted(monthly())
     future = fit.scenario({"rate": "rate / 2"}, periods=3, samples=100)
@@ -191,6 +194,7 @@ def test_a_scenario_is_in_months_even_if_it_starts_within_one():
     assert_covers(past.sel(arm="scenario"), {"2020-12-01": 10, "2021-01-01": 0})
 
 
+@pytest.mark.study
 def test_future_covariates_come_by_the_month():
     model = steady("rate * x", covariates={"x": {"per_day": False}})
     fit = fitted({"cases": monthly(), "x": pd.Series(1.0, pd.date_range("2020-01-01", "2021-01-31"))}, model)
@@ -213,6 +217,7 @@ def test_windows_with_no_pattern_need_their_ends():
             fit.forecast(window_ends=bad)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:FluSight")
 @pytest.mark.parametrize(("data", "fault"), [(monthly, "by the month"), (closed, "of 1 or 3 days")])
 def test_a_hub_refuses_uneven_windows_and_takes_its_own_weeks(data, fault):
@@ -230,6 +235,7 @@ def one_row(date, days):
     return pd.Series([DAILY * days], pd.DatetimeIndex([date]))
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
 @pytest.mark.parametrize(
     ("old", "new", "whole"),
@@ -285,6 +291,7 @@ def test_a_backtest_scores_the_windows_that_the_data_have(data, horizon, horizon
         np.testing.assert_allclose(rows["median"], DAILY * np.array(days), rtol=0.06)
 
 
+@pytest.mark.study
 def test_a_simulation_by_quarters_is_forecast_by_quarters():
     simulated = MODEL.simulate(PARAMS, 3, seed=1, period_days="quarter", start="2020-01-01").isel(replicate=0)
     assert simulated["cases_days"].where(simulated["cases"].notnull(), drop=True).to_numpy().tolist() == [91, 91, 92]
@@ -297,6 +304,7 @@ def lawpal(*words):
     assert not stop.value.code
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
 @pytest.mark.parametrize(
     ("how", "options", "flags", "expected"),
