@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +15,8 @@ from lawpal_stan._description.system import State
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, gamma_quantile
 from lawpal_stan._filter.states import States
-from lawpal_stan._posterior.history import History, Part
-from lawpal_stan._posterior.predictive import in_parts
+from lawpal_stan._posterior.history import Part, Parts
+from lawpal_stan._posterior.predictive import evenly_spaced, in_parts
 from lawpal_stan._posterior.smoothing import Smoothing
 from lawpal_stan._problem.observations import by_stratum, coordinates
 from lawpal_stan._problem.transmission import find_roles
@@ -84,11 +85,12 @@ def smoothed_numbers(smoothing: Smoothing, n: int, rng: np.random.Generator) -> 
     return _size_variables(model, np.concatenate(totals)) | _rt_variables(np.concatenate(numbers))
 
 
-def effective_numbers(history: History, rng: np.random.Generator, repeats: int = 1) -> dict[str, Any]:
-    """Return the filtered Rₜ, as variables for a Dataset.
+def effective_numbers(history: Parts, n: int, rng: np.random.Generator) -> dict[str, Any]:
+    """Return n samples of the filtered Rₜ, as variables for a Dataset.
 
-    Each posterior draw gives so many `repeats` along `sample`, each with its own draw of the hidden state.
+    If the history has fewer draws of the parameters, each is used several times, with other draws of the hidden state.
     """
+    repeats = math.ceil(n / len(history.theta))
     problem = history.filter.problem
     model, generations = problem.model, NextGeneration(problem, find_roles(problem, problem.known))
     steps = problem.timeline.first_step(np.arange(problem.timeline.n_periods))
@@ -100,7 +102,7 @@ def effective_numbers(history: History, rng: np.random.Generator, repeats: int =
             parts.append(
                 generations.at(part.symbols, steps, _states_at_period_starts(model, part, own), by_stratum=True)
             )
-    return _rt_variables(np.concatenate(parts))
+    return _rt_variables(evenly_spaced(np.concatenate(parts), n))
 
 
 def _rt_variables(numbers: Floats) -> dict[str, Any]:

@@ -13,8 +13,7 @@ from scipy.special import ndtri
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.parts import Stream
 from lawpal_stan._filter.hidden_paths import drawn_states, even_deviates, gamma_quantile, hidden_paths
-from lawpal_stan._posterior.history import History
-from lawpal_stan._posterior.smoothing import Smoothing
+from lawpal_stan._posterior.history import Parts
 from lawpal_stan._simulation.datasets import filtered_dataset, paths_dataset
 
 SHARES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
@@ -28,7 +27,7 @@ _USUAL_PATHS, _MOST_DRAWN = 1_000, 10**6
 _MOMENTS = ["compartments", "compartments_sd", "flows", "flows_sd", "reporting_mean", "reporting_sd"]
 
 
-def hidden_state(history: History | Smoothing, rng: np.random.Generator) -> xr.Dataset:
+def hidden_state(history: Parts, rng: np.random.Generator) -> xr.Dataset:
     """Return the `STATISTICS` of the compartments, flows, reporting, and whatever else changes with time."""
     filter, problem, n_draws = history.filter, history.filter.problem, len(history.theta)
     model = problem.model

@@ -1,7 +1,7 @@
 """Running the filter through every period for many posterior draws, within limits of memory."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,6 +26,18 @@ class Part(NamedTuple):
     record: Record
     states: States | None  # with covariances; only for a model with effects in its hidden state
     layout: Sequence[State]  # what each of those states is
+
+
+class Parts(Protocol):
+    """The hidden state in every period, for the draws `theta`. It is a `History`, or comes from the smoother."""
+
+    @property
+    def filter(self) -> Filter: ...
+
+    @property
+    def theta(self) -> Floats: ...
+
+    def __iter__(self) -> Iterator[Part]: ...
 
 
 class History:

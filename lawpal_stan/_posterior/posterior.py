@@ -20,11 +20,11 @@ from lawpal_stan._posterior.caveats import known_caveats
 from lawpal_stan._posterior.covariance_error import covariance_error
 from lawpal_stan._posterior.epidemic import counting_filter, effective_numbers, headline_figures, smoothed_numbers
 from lawpal_stan._posterior.hidden import hidden_state
-from lawpal_stan._posterior.history import History, draws_with_states
+from lawpal_stan._posterior.history import History, Parts, draws_with_states
 from lawpal_stan._posterior.one_step import OneStep, one_step
 from lawpal_stan._posterior.outliers import Outliers, find_outliers
 from lawpal_stan._posterior.predictive import evenly_spaced, predictive_counts, roughness_table
-from lawpal_stan._posterior.smoothing import Smoothing
+from lawpal_stan._posterior.smoothing import RealTime, Smoothing
 from lawpal_stan._posterior.summary import entries, posterior_mixing, summary_table
 from lawpal_stan._posterior.tree import DRAWS, SMOOTHED_EFFECTS, affordable, state_filter
 from lawpal_stan._problem.layout import Values
@@ -137,7 +137,8 @@ class Posterior:
             # The paths have the seed of `paths`, so a sample of each describes the same epidemic.
             numbers = numbers.assign(smoothed_numbers(self.smoothing, len(theta), generator(self.seed, "paths")))
         else:
-            numbers = numbers.assign(effective_numbers(History(self.filter, theta), rng))
+            history = self.history if self.smoothing.corrects_filter else History(self.filter, theta)
+            numbers = numbers.assign(effective_numbers(history, len(theta), rng))
         return numbers.assign_attrs(likelihood=self.likelihood, smoothed=int(smooth))
 
     def hidden(self, *, smooth: bool) -> xr.Dataset:
@@ -148,8 +149,10 @@ class Posterior:
         return self._hidden[smooth]
 
     @cached_property
-    def history(self) -> History:
-        """The filter's results, for as many draws as the model's size allows."""
+    def history(self) -> Parts:
+        """The state given the counts up to each period, for as many draws as the model's size allows."""
+        if self.smoothing.corrects_filter:
+            return RealTime(self.smoothing)
         return History(self.filter, self.spread(self._state_draws()))
 
     @cached_property

@@ -65,6 +65,12 @@ class Smoothing:
         """Whether predictions take the paths of effects from here: the model has filtered ones, and it is quick."""
         return any(not effect.deviates for effect in self.problem.model.state_effects) and self.is_quick
 
+    @property
+    def corrects_filter(self) -> bool:
+        """Whether `RealTime` should replace the filter's estimates: an effect can lag the truth, and this is quick."""
+        effects = self.problem.model.state_effects
+        return any(not effect.deviates and not effect.is_factor for effect in effects) and self.is_quick
+
     @cached_property
     def theta(self) -> Floats:
         """The draws that are smoothed."""
@@ -81,10 +87,15 @@ class Smoothing:
         return batches
 
     def __iter__(self) -> Iterator[Part]:
-        effects = [self._smoother.system.states[at] for at in self._smoother.effects]
+        effects = self._smoother.quantities[self._smoother.n_outputs :]
         for symbols, smoothed in self._batches:
             record = self.filter.record(symbols)._replace(outputs=smoothed.outputs)
             yield Part(symbols, record, smoothed.effects, effects)
+
+    def real_time_parts(self) -> Iterator[Part]:
+        """Yield the filter's records, with states that are given the counts up to each period, as `RealTime` says."""
+        for symbols, smoothed in self._batches:
+            yield Part(symbols, self.filter.record(symbols), smoothed.real_time(), self._smoother.quantities)
 
     def paths(self, n: int, rng: np.random.Generator) -> Iterator[tuple[Symbols, HiddenPaths]]:
         """Yield n joint draws of the hidden epidemic, a batch at a time, with the symbols of each draw."""
@@ -143,6 +154,20 @@ class Smoothing:
                 kept = np.flatnonzero(np.arange(repeats) < own[:, None])
                 yield _members(symbols, kept // repeats), draw(smoothed, int(repeats)), kept
                 own = np.maximum(own - repeats, 0)
+
+
+class RealTime:
+    """The hidden state given the counts up to each period, from the linear model that the smoother settled on.
+
+    The likelihood's own filter treats exp(x) as linear about its latest estimate of x. Under a long delay that estimate
+    lags the truth, and the filter then takes x, and so Rₜ, to be too high. This does not.
+    """
+
+    def __init__(self, smoothing: Smoothing) -> None:
+        self._smoothing, self.filter, self.theta = smoothing, smoothing.filter, smoothing.theta
+
+    def __iter__(self) -> Iterator[Part]:
+        return self._smoothing.real_time_parts()
 
 
 def _members(symbols: Symbols, members: Ints) -> Symbols:

@@ -50,7 +50,7 @@ class Approximation:
     """The linear and normal model about a reference. It is a `LinearModel`."""
 
     def __init__(self, setting: Setting, reference: Reference) -> None:
-        self._setting, self._reference = setting, reference
+        self._setting, self._reference, self.path = setting, reference, reference.path
         self._expansion, timeline = expansion(setting.problem.model), setting.problem.timeline
         system = self._expansion.system
         self._steps = LinearSteps(setting.problem, system, self._expansion.phases, setting.n_blocks)
@@ -61,7 +61,7 @@ class Approximation:
         self.signals = [self._add_stream(number) for number in range(len(system.streams))]
 
     def steps(self, stretch: slice) -> tuple[Floats, Floats, Floats]:
-        setting, path = self._setting, self._reference.path
+        setting, path = self._setting, self.path
         steps = np.arange(stretch.start, stretch.stop)
         symbols = self._symbols(steps) | self._states(steps)
         states, signed = self._expansion.system.states, self._expansion.signed
@@ -93,7 +93,7 @@ class Approximation:
         shares = to_blocks(setting.initial * is_head_count / system.model.population, setting.n_blocks)[..., None, :]
         n_states, n_rows = len(system.states), people.shape[-2]
         same_stratum = np.tile(np.eye(n_rows // n_states), (n_states, n_states))
-        deviation = to_blocks(setting.initial - self._reference.path[:, 0], setting.n_blocks)
+        deviation = to_blocks(setting.initial - self.path[:, 0], setting.n_blocks)
         return deviation[..., None], people * (np.eye(n_rows) - shares * same_stratum)
 
     def _symbols(self, steps: Ints) -> dict[str, Any]:
@@ -104,7 +104,7 @@ class Approximation:
 
     def _states(self, times: Ints) -> dict[str, Floats]:
         """Return the path at these times, by the symbols of the states."""
-        path = self._reference.path[:, times]
+        path = self.path[:, times]
         return {state.name: path[:, :, at] for at, state in enumerate(self._expansion.system.states)}
 
     def _add_stream(self, number: int) -> LinearSignal:

@@ -3,12 +3,13 @@
 That is the Gauss–Newton method. Its steps are damped where successive ones point in opposite directions.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lawpal_stan._base.arrays import Floats, Ints
+from lawpal_stan._description.system import State
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._filter.kernel.partition import Partition
 from lawpal_stan._filter.kernel.programs import output_groups
@@ -67,6 +68,12 @@ class Smoother:
         #: On (quantity, state): each quantity is a sum of states.
         self.weights = np.array([np.isin(np.arange(n_states), group) for group in output_groups(self.system)], float)
         self.n_outputs = len(model.compartments) + len(model.flows)
+        #: What each quantity is, in the form of a state.
+        self.quantities = [
+            *(State(name, compartment=name) for name in model.compartments),
+            *(State(flow.name, tally_of=flow.name) for flow in model.flows),
+            *(self.system.states[at] for at in self.effects),
+        ]
 
     @property
     def batch_size(self) -> int:
@@ -82,6 +89,18 @@ class Smoother:
     def in_blocks(self, weights: Floats) -> Floats:
         """Return weights on (sum, state) as weights on the rows of a block, with a sum for each of its strata."""
         return np.kron(weights, np.eye(self.problem.model.n_strata // self.n_blocks)).astype(float)
+
+    def moments(
+        self, approximation: Approximation, method: Callable[..., tuple[Floats, Floats]]
+    ) -> tuple[Floats, Floats]:
+        """Return the mean of the states and the covariance of the quantities, by one of the methods of `kalman`.
+
+        They are on (batch, time, state, stratum) and (batch, time, stratum, quantity, quantity).
+        """
+        n_strata = self.problem.model.n_strata
+        deviation, covariance = method(approximation, self.in_blocks(self.weights), n_strata // self.n_blocks)
+        mean = approximation.path + from_blocks(deviation[..., 0], n_strata)
+        return mean, covariance.reshape(*covariance.shape[:2], n_strata, *covariance.shape[-2:])
 
     def _from_filter(self, symbols: Mapping[str, Any]) -> tuple[Setting, Reference]:
         """Return the setting and the first reference. Any states that the filter has added are dropped."""
@@ -130,15 +149,10 @@ class Smoother:
 
         The moves are in standard deviations, on (batch, entry).
         """
-        model, n_outputs = self.problem.model, self.n_outputs
-        approximation = Approximation(setting, reference)
-        deviation, covariance = kalman.smoothed_moments(
-            approximation, self.in_blocks(self.weights), model.n_strata // self.n_blocks
-        )
-        covariance = covariance.reshape(*covariance.shape[:2], model.n_strata, *covariance.shape[-2:])
+        approximation, n_outputs = Approximation(setting, reference), self.n_outputs
+        smoothed, covariance = self.moments(approximation, kalman.smoothed_moments)
         sd = np.sqrt(np.maximum(np.einsum("...kii->...ik", covariance), 0))
         effect_covariance = covariance[..., n_outputs:, n_outputs:].copy()
-        smoothed = reference.path + from_blocks(deviation[..., 0], model.n_strata)
         mean = self.weights @ smoothed
 
         path = np.maximum(smoothed, _LEAST_SHARE_KEPT * reference.path)
@@ -228,6 +242,17 @@ class Smoothed:
         """The states that hold effects, as each period ends, with a block for each stratum."""
         mean = self._result.mean[:, self._ends, self._smoother.n_outputs :]
         return States(mean, self._result.effect_covariance[:, self._ends])
+
+    def real_time(self) -> States:
+        """Return the quantities as each period ends, given only the counts up to then, with a block for each stratum.
+
+        This is the filter of the linear model that the smoother settled on. The later counts have chosen where that
+        model is made linear, but they do not enter its estimates.
+        """
+        with np.errstate(all="ignore"):
+            approximation = Approximation(self._setting, self._result.reference)
+            mean, covariance = self._smoother.moments(approximation, kalman.filtered_moments)
+        return States(self._smoother.weights @ mean[:, self._ends], covariance[:, self._ends])
 
     def paths(self, repeats: int, rng: np.random.Generator) -> HiddenPaths:
         """Draw whole paths of the compartments, flows and effects."""

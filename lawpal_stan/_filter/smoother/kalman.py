@@ -137,21 +137,23 @@ class _ForwardPass:
         return _Stretch(first, J, Q, means, covariances, updates)
 
 
+def filtered_moments(model: LinearModel, weights: Floats, n_strata: int) -> tuple[Floats, Floats]:
+    """Return the same as `smoothed_moments`, but given only the observations up to each time."""
+    means, covariances = _empty_moments(model, weights, n_strata)
+    for stretch in _ForwardPass(model).forward():
+        means[:, stretch.times] = stretch.mean
+        covariances[:, stretch.times] = _within_strata(weights, weights @ stretch.P, n_strata)
+    return means, covariances
+
+
 def smoothed_moments(model: LinearModel, weights: Floats, n_strata: int) -> tuple[Floats, Floats]:
     """Return the smoothed mean of the state at each time, and the smoothed covariance of some sums of its entries.
 
     `weights` is on (sum × stratum in a block, row), and the covariances are those within each of the `n_strata` in a
     block: they are on (batch, time, block, stratum, sum, sum). Each observation's prediction is filled in too.
     """
-    start, P = model.start
-    n_sums = len(weights) // n_strata
-    means = np.empty((len(P), model.n_steps + 1, *start.shape[1:]))
-    covariances = np.empty((*means.shape[:3], n_strata, n_sums, n_sums))
-    slope, curvature = np.zeros_like(start), np.zeros_like(P)
-
-    def by_stratum(rows: Floats) -> Floats:
-        return rows.reshape(*rows.shape[:-2], n_sums, n_strata, -1).swapaxes(-2, -3)
-
+    means, covariances = _empty_moments(model, weights, n_strata)
+    slope, curvature = map(np.zeros_like, model.start)
     for stretch in _ForwardPass(model).backward():
         of_sums = weights @ stretch.P
         slopes, curved = np.empty_like(stretch.mean), np.empty_like(of_sums)
@@ -163,8 +165,23 @@ def smoothed_moments(model: LinearModel, weights: Floats, n_strata: int) -> tupl
             slope, curvature = _transposed(J) @ slope, _symmetrised(_transposed(J) @ curvature @ J, stretch.first + at)
             slopes[:, at], curved[:, at] = slope, of_sums[:, at] @ curvature
         means[:, stretch.times] = stretch.mean + stretch.P @ slopes
-        covariances[:, stretch.times] = by_stratum(weights - curved) @ _transposed(by_stratum(of_sums))
+        covariances[:, stretch.times] = _within_strata(weights - curved, of_sums, n_strata)
     return means, covariances
+
+
+def _empty_moments(model: LinearModel, weights: Floats, n_strata: int) -> tuple[Floats, Floats]:
+    (batch, n_blocks, n_rows, _), n_sums = model.start[0].shape, len(weights) // n_strata
+    leading = batch, model.n_steps + 1, n_blocks
+    return np.empty((*leading, n_rows, 1)), np.empty((*leading, n_strata, n_sums, n_sums))
+
+
+def _within_strata(left: Floats, right: Floats, n_strata: int) -> Floats:
+    """Return the parts of left rightᵀ that lie within a stratum. Both are on (…, sum × stratum, row)."""
+
+    def by_stratum(rows: Floats) -> Floats:
+        return rows.reshape(*rows.shape[:-2], -1, n_strata, rows.shape[-1]).swapaxes(-2, -3)
+
+    return by_stratum(left) @ _transposed(by_stratum(right))
 
 
 def _add_observation(slope: Floats, curvature: Floats, update: _Update) -> None:

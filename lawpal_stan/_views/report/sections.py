@@ -5,7 +5,6 @@ A section is a function that yields blocks, and is left out if it yields none. T
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -143,9 +142,7 @@ def transmission(subject: Subject) -> Iterator[Block]:
         n_paths = max(posterior.affordable(_RT_PATHS), ENOUGH_DRAWS)
         paths = smoothed_numbers(posterior.smoothing, n_paths, generator(posterior.seed, "paths"))
     else:
-        # The history may hold only a few draws of the parameters. Each is used several times, to give enough paths.
-        repeats = math.ceil(posterior.affordable(ENOUGH_DRAWS) / len(posterior.history.theta))
-        paths = effective_numbers(posterior.history, generator(posterior.seed, "reproduction"), repeats)
+        paths = effective_numbers(posterior.history, ENOUGH_DRAWS, generator(posterior.seed, "reproduction"))
     numbers = numbers.rename(sample="draw").assign(paths)
     text = (
         "The reproduction numbers come from the next-generation matrix of the model in discrete time. They are larger "
