@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any, Protocol
+from weakref import WeakValueDictionary
 
 from lawpal_stan._base import arguments
 from lawpal_stan._description import files
+from lawpal_stan._description.parts import Description
 from lawpal_stan._description.ranges import check_ranges
 from lawpal_stan._description.reading import read
 from lawpal_stan._problem.alignment import observe
@@ -16,6 +18,9 @@ from lawpal_stan._problem.places import left_out
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.unobserved import unobserved
 from lawpal_stan.errors import ModelError
+
+# The descriptions that are in use, by the text of their keys.
+_DESCRIPTIONS: WeakValueDictionary[str, Description] = WeakValueDictionary()
 
 
 class Specified(Protocol):
@@ -29,7 +34,7 @@ class Specification:
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
         self.keys: dict[str, Any] = arguments.plain(keys)
-        self.description = read(self.keys)
+        self.description = _shared_description(self.keys)
         self.keys.pop("format", None)
 
     @classmethod
@@ -72,3 +77,15 @@ class Specification:
         problem = Problem(observations)
         check_doses(problem)
         return problem
+
+
+def _shared_description(keys: dict[str, Any]) -> Description:
+    """Read the keys, or return the description that equal keys already have.
+
+    The filter's programs are traced once for each description, which takes seconds for a large model. So a model, its
+    fits, their updates and the origins of a backtest should all share one.
+    """
+    text = repr(sorted(({"format": files.FORMAT} | keys).items()))
+    if (description := _DESCRIPTIONS.get(text)) is None:
+        description = _DESCRIPTIONS[text] = read(keys)
+    return description
