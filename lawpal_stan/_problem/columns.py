@@ -82,6 +82,8 @@ def stream_column(
     """The `wanted` series of some counts as one stream, on the grid of its windows."""
     position = {name: at for at, name in enumerate(counts.names)}
     chosen = [position[name] for name in wanted]
+    if counts.windows and not stream.flows:
+        counts = _on_dated_days(counts)
     values, spans = counts.values[:, chosen], _shared_spans(stream, counts, chosen)
     if stream.total:
         values = np.pad(_one_total(stream, counts, values), ((0, 0), (0, model.n_strata - 1)), constant_values=np.nan)
@@ -90,6 +92,20 @@ def stream_column(
         first += ORDINAL_OF_1970 + (counts.period_days - 1) * (not stream.flows and counts.dates_mark == "last")
     column = Column(period_label(first, 1, dated=True) if counts.dated else first, counts.period_days, values, spans)
     return _in_windows(stream, column, through_pandas)
+
+
+def _on_dated_days(counts: Counts) -> Counts:
+    """Put each value of a table with uneven rows, such as months, on the day by which its row is dated.
+
+    The reader puts a value on the last day of its row, as a sum over all the row's days. But a census, a sample or a
+    signal describes one day.
+    """
+    values = counts.values.copy()
+    if counts.dates_mark != "last":
+        rows, columns = np.nonzero(counts.spans > 1)
+        values[rows, columns] = np.nan
+        values[rows + 1 - counts.spans[rows, columns], columns] = counts.values[rows, columns]
+    return replace(counts, values=values, spans=np.ones_like(counts.spans))
 
 
 def _shared_spans(stream: Stream, counts: Counts, chosen: list[int]) -> Ints:
@@ -160,7 +176,11 @@ def _in_windows(stream: Stream, column: Column, through_pandas: bool) -> Column:
     plain = (column.spans == 1).all()
     if not stream.flows and not plain:
         what = "prevalence" if stream.compartments else "what it observes"
-        raise DataError(f"observe.{stream.name}: {what} is a number on one day, not a sum over a window.")
+        raise DataError(
+            f"observe.{stream.name}: {what} is a number on one day, not a sum over a window. Read it without "
+            f"{option('closed_on')}, {option('cumulative')} or {option('irregular')}, which make one value cover "
+            "several days."
+        )
     if stream.window in (None, column.period_days):
         if not stream.flows or stream.window:
             return column

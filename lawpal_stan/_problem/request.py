@@ -15,7 +15,10 @@ def request_for(model: Description, *, covariates_elsewhere: bool = False) -> Re
 
 
 def _wanted(model: Description, stream: Stream) -> WantedStream:
-    is_sampled = stream.family.signal == "share"
+    # Options such as `cumulative` and `closed_on` are for events. So beside counts of events, a census is read as a
+    # sample is, which they leave alone.
+    is_census_beside_events = bool(stream.compartments) and any(other.flows for other in model.streams)
+    is_sampled = stream.family.signal == "share" or is_census_beside_events
     return WantedStream(
         stream.name,
         stream.column,

@@ -62,7 +62,8 @@ def with_as_of_column(table: CellTable, options: Options) -> Options:
     if not options.as_of_column and name and table.position(name) not in map(table.position, options.columns):
         named = replace(options, as_of_column=table.names[table.position(name)])
         others = find_time_columns(table, named)
-        if is_asked_for or len(others) > 1 or any(mostly(is_date, table.columns[at]) for at in others):
+        has_other_dates = len(others) > 1 or any(mostly(is_date, table.columns[at]) for at in others)
+        if is_asked_for or has_other_dates or _revises_numbered_periods(table, others, named):
             options = named
     if is_asked_for and not options.as_of_column:
         asking = option("as_of_rows" if options.as_of is None else "as_of")
@@ -72,6 +73,18 @@ def with_as_of_column(table: CellTable, options: Options) -> Options:
             code="no_as_of",
         )
     return options
+
+
+def _revises_numbered_periods(table: CellTable, index: list[int], options: Options) -> bool:
+    """Whether each publication holds several of the periods in the column `index`, and each period is in several.
+
+    If such rows are to be added up, they may be cases by their day of report, and so are not taken for vintages.
+    """
+    if not index or options.sum_rows or options.line_list:
+        return False
+    columns = table.position(str(options.as_of_column)), index[0]
+    published, periods = (distinct(table.columns[at])[0].tolist() for at in columns)
+    return len(set(zip(published, periods, strict=True))) > max(len(set(published)), len(set(periods)))
 
 
 def read_publications(table: CellTable, periods: Times, options: Options, remarks: Remarks) -> Publications:
