@@ -32,8 +32,8 @@ def check(model: Description) -> None:
     _check_mixing(model)
     _check_names(model)
     _check_state_effects(model)
-    _check_streams(model)
     refuse_for_means_only(model, model.likelihood)
+    _check_streams(model)
     _check_size(model)
     check_ranges(model)
     _check_streams_can_count(model)
@@ -179,7 +179,7 @@ def _check_streams(model: Description) -> None:
         if stream.reporting_sd is ZERO:
             raise ModelError(f"{place}.reporting_sd: leave it out for a fixed reporting probability.")
         if stream.delay and abs(round(1 / model.step) * model.step - 1) > 1e-6:
-            raise ModelError(f"{place}.delay: delays are in days, so the step must divide one day.")
+            raise ModelError(f"{place}.delay: delays are in days, so the step must divide one day. Use step = 1.")
         if stream.tested in (*model.covariates, *(name for s in model.streams for name in (s.name, s.column))):
             raise ModelError(
                 f'{place}.tested: "{stream.tested}" is the name of something else. Give it its own column.'

@@ -77,8 +77,8 @@ def refuse_for_means_only(model: Description, likelihood: str) -> None:
     """Raise `ModelError` if the likelihood follows only means, and the model needs more than that."""
     if likelihood not in ("moments", "exact") and (reason := needs_moments(model)):
         raise ModelError(
-            f'likelihood: only "moments" can carry this model, since {reason}. The others follow nothing but the '
-            "mean of each head count, stratum by stratum.",
+            f'likelihood: only "moments" can carry this model, since {reason}. "bounded", "published" and "pal" '
+            'follow nothing but the mean of each head count, stratum by stratum. Use likelihood = "moments".',
             code="needs_moments",
         )
 

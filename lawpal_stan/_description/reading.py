@@ -205,9 +205,11 @@ def _read_likelihood(value: Any, streams: tuple[Stream, ...]) -> str:
     Without any `reporting_sd`, `bounded` and `published` are both the same as PAL.
     """
     likelihood = arguments.choice(value, "likelihood", LIKELIHOODS)
-    varying = [stream.name for stream in streams if stream.reporting_sd]
+    varying = [stream for stream in streams if stream.reporting_sd]
     if likelihood == "pal" and varying:
+        keys = "reporting_sd and revised" if varying[0].revised else "reporting_sd"
         raise ModelError(
-            f"likelihood: PAL has a fixed reporting probability. Remove observe.{varying[0]}.reporting_sd."
+            'likelihood: PAL has a fixed reporting probability. Use likelihood = "bounded", which lets it vary; or '
+            f"remove {keys} from [observe.{varying[0].name}]."
         )
     return likelihood if varying or likelihood == "moments" else "pal"

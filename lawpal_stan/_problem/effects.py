@@ -59,7 +59,9 @@ def _weekday(effect: Effect, timeline: Timeline) -> Basis:
     stream = [stream.name for stream in timeline.model.streams].index(str(effect.stream))
     # The ready-made renewal model has the effect whatever the counts. With whole weeks its weights are zero.
     if not timeline.model.renewal and timeline.strides[stream] * timeline.period_days % 7 == 0:
-        raise DataError(f"observe.{effect.stream}.weekday: the counts cover whole weeks, so they show no weekdays.")
+        raise DataError(
+            f"observe.{effect.stream}.weekday: the counts cover whole weeks, so they show no weekdays. Leave it out."
+        )
     first = timeline.index[0].weekday() if timeline.dated else 0
     days = (first + np.floor(timeline.t - 1).astype(int)) % 7
     weight = timeline.window_means(stream, np.eye(7)[days]).T - 1 / 7

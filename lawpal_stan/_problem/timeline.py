@@ -55,11 +55,14 @@ class Timeline:
 
     def __post_init__(self) -> None:
         step = self.model.step
-        for days, what in ((self.period_days, "each row of the data covers"), (self.lead_days, "the lead-in is")):
+        row, remedy = "each row of the data covers", ', or set "window" in [observe] if each count covers more days'
+        if (self.spans > 1).any():
+            row, remedy = "the counts cover months or other uneven windows, which are measured in units of", ""
+        for days, what, advice in ((self.period_days, row, remedy), (self.lead_days, "the lead-in is", "")):
             if abs(round(days / step) * step - days) > 1e-6 * days:
                 raise DataError(
                     f"step: {what} {days} day(s), which is not a whole number of steps of {step:g}. "
-                    'Change the step, or set "window" in [observe] if each count covers more days than that.'
+                    f"Use step = 1 or another that divides it{advice}."
                 )
         if self.n_steps > MAX_STEPS:
             raise DataError(
