@@ -58,6 +58,7 @@ nav:
       - Come from another tool: coming-from.md
   - Reference:
       - Model file: keys.md
+      - Features together: combining.md
       - Python: api.md
       - Commands: commands.md
       - Stan functions: stan.md
