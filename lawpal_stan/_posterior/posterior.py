@@ -216,15 +216,15 @@ class Posterior:
         return posterior_mixing(self.group("posterior"), self.problem.layout.slices)
 
     @cached_property
-    def predicted_given_counts(self) -> xr.Dataset:
-        """The predictions that the plots share."""
+    def predicted(self) -> xr.Dataset:
+        """The predictions that the plots and the roughness share."""
         return self._stored_predictions(informed=self.smoothing.informs_predictions) or self.predict()
 
     @cached_property
-    def predicted(self) -> xr.Dataset:
+    def predicted_afresh(self) -> xr.Dataset:
         """Predictions whose filtered effects are drawn from their priors, for the verdict on whole epidemics."""
         if not self.smoothing.informs_predictions:
-            return self.predicted_given_counts
+            return self.predicted
         return self._stored_predictions(informed=False) or self.predict(informed=False)
 
     def _stored_predictions(self, *, informed: bool) -> xr.Dataset | None:

@@ -26,8 +26,8 @@ from lawpal_stan._simulation.simulator import Simulator, given_symbol
 Symbols = dict[str, Floats]
 Drawn = TypeVar("Drawn")
 
-# The time to smooth one draw is about steps × blocks × (_PER_BLOCK + _PER_ENTRY × rows² + _PER_PRODUCT × rows³)
-# seconds.
+# As timed on one core for models of 8 to 20 states, smoothing one draw takes roughly steps × blocks × (_PER_BLOCK +
+# _PER_ENTRY × rows² + _PER_PRODUCT × rows³) seconds.
 _PER_BLOCK, _PER_ENTRY, _PER_PRODUCT = 2e-5, 1.2e-7, 1e-9
 # These are judgements of how long a user will wait, in seconds: for the smoothed draws of a fit, and for one draw if
 # the smoother was not asked for.
@@ -35,8 +35,11 @@ _USUAL_SECONDS, _MOST_SECONDS_UNASKED = 1.5, 10
 _MOST_DRAWS = 400
 _FEWEST_DRAWS = 8  # are used whatever they cost, so that the parameters' uncertainty is not lost altogether
 _CANDIDATES = 1_000  # from which a few draws are chosen
-_NUMBERS_AT_ONCE = 2**22  # in the paths that are drawn together, which is 32 MB
-_MOST_EFFECT_PATHS = 400  # More predictions than this share paths of the effects, and differ in their chance events.
+# The most numbers in the paths that are drawn together (8 MB), and in those that are simulated together (16 MB).
+_NUMBERS_AT_ONCE, _SIMULATED_AT_ONCE = 2**20, 2**21
+# Predictions use between so many paths of the effects, as size allows. Those that share one differ in their chance
+# events.
+_FEWEST_EFFECT_PATHS, _MOST_EFFECT_PATHS = 50, 400
 
 
 class Smoothing:
@@ -50,6 +53,7 @@ class Smoothing:
     def __init__(self, filter: Filter, draws: Floats, effort: float = 1) -> None:
         self.problem, self._draws, self._effort = filter.problem, draws, effort
         self.filter = filter if filter.likelihood == "moments" else Filter(filter.problem, "moments")
+        self.filtered_effects = [effect for effect in self.problem.model.state_effects if effect.has_noise]
         self._smoother = Smoother(self.filter)
         n_blocks, n_rows = self._smoother.n_blocks, self._smoother.n_rows
         per_block = _PER_BLOCK + _PER_ENTRY * n_rows**2 + _PER_PRODUCT * n_rows**3
@@ -63,13 +67,12 @@ class Smoothing:
     @property
     def informs_predictions(self) -> bool:
         """Whether predictions take the paths of effects from here: the model has filtered ones, and it is quick."""
-        return any(not effect.deviates for effect in self.problem.model.state_effects) and self.is_quick
+        return bool(self.filtered_effects) and self.is_quick
 
     @property
     def corrects_filter(self) -> bool:
         """Whether `RealTime` should replace the filter's estimates: an effect can lag the truth, and this is quick."""
-        effects = self.problem.model.state_effects
-        return any(not effect.deviates and not effect.is_factor for effect in effects) and self.is_quick
+        return any(not effect.is_factor for effect in self.filtered_effects) and self.is_quick
 
     @cached_property
     def theta(self) -> Floats:
@@ -122,8 +125,8 @@ class Smoothing:
         Those are on (draw, period, stream, stratum). All else is drawn afresh, just as it is with sampled effects.
         """
         simulator, timeline = Simulator(self.problem, given_effects=True), self.problem.timeline
-        sharing = math.ceil(n / _MOST_EFFECT_PATHS)
-        size = timeline.n_steps * self.problem.model.n_strata * len(simulator.effects) * sharing
+        size = timeline.n_steps * self.problem.model.n_strata * len(simulator.effects)
+        sharing = math.ceil(n / np.clip(_NUMBERS_AT_ONCE // size, _FEWEST_EFFECT_PATHS, _MOST_EFFECT_PATHS))
 
         def effect_paths(smoothed: Smoothed, repeats: int) -> Symbols:
             return smoothed.effect_paths(repeats, rng)
@@ -133,7 +136,7 @@ class Smoothing:
             for symbols, effects, kept in self._drawn(math.ceil(n / sharing), size, effect_paths)
         )
         counts = []
-        for symbols in _joined(batches, self.problem.known, _NUMBERS_AT_ONCE // size):
+        for symbols in _joined(batches, self.problem.known, _SIMULATED_AT_ONCE // (size * sharing)):
             with np.errstate(over="ignore"):
                 counts.append(simulator.run(_members(symbols, np.arange(_length(symbols)).repeat(sharing)), rng).counts)
         return evenly_spaced(np.concatenate(counts), n)

@@ -135,3 +135,13 @@ def test_a_simulation_and_a_filter():
 def test_a_wrong_request_is_explained(draw, complaint):
     with pytest.raises(lp.LawpalError, match=complaint):
         draw(example_fit("sir"))
+
+
+def test_counts_stay_readable_beside_predictions_that_are_far_higher():
+    case = EXAMPLES["sir"]
+    counts = case.data()["cases"].to_numpy().ravel() // 50
+    fit = fit_about(case.model, counts, case.params, draws=5)
+    for figure in (fit.plot_bands(), fit.plot_spaghetti()):
+        assert figure.axes[0].get_ylim()[1] == 4 * counts.max()
+        assert [text.get_text() for text in figure.axes[0].texts] == ["predictions run off the top"]
+    assert fit.plot_bands(prior=True).axes[0].get_ylim()[1] > 10 * counts.max()

@@ -10,7 +10,7 @@ from lawpal_stan._posterior import false_alarms
 from lawpal_stan._posterior.checks import advice
 from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.posterior import Posterior
-from lawpal_stan._posterior.predictive import took_off
+from lawpal_stan._posterior.predictive import roughness_table, took_off
 from lawpal_stan._problem.problem import Problem
 
 _FEWEST_COUNTS = 6  # A judgement: a shorter series has too little shape to compare.
@@ -24,8 +24,8 @@ _LEAST_SPREAD = 0.1
 
 def epidemic_findings(posterior: Posterior) -> Iterator[Finding]:
     """Yield a finding if simulated epidemics mostly die out, or differ from the counts in shape or roughness."""
-    problem, roughness = posterior.problem, posterior.roughness()
-    alive = took_off(problem, posterior.predicted)
+    problem, roughness = posterior.problem, roughness_table(posterior.problem, posterior.predicted_afresh)
+    alive = took_off(problem, posterior.predicted_afresh)
     # The observed series is one more draw, so among few predictions it cannot be called rare.
     margin, n_streams = 0.5 / (alive.sum() + 1), len(problem.model.streams)
     rare_shape = false_alarms.STRAYS / n_streams - margin
@@ -37,7 +37,7 @@ def epidemic_findings(posterior: Posterior) -> Iterator[Finding]:
         present = ~np.isnan(observed)
         if present.sum() < _FEWEST_COUNTS:
             continue
-        predicted = posterior.predicted[stream.name].to_numpy()[alive][:, present]
+        predicted = posterior.predicted_afresh[stream.name].to_numpy()[alive][:, present]
         least_spread = _LEAST_SPREAD if stream.family.support == "count" else 0.0
         if alive.mean() >= _SELDOM and share_further_out(observed[present], predicted, least_spread) < rare_shape:
             yield Finding(

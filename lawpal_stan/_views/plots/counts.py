@@ -50,11 +50,16 @@ def paint_spaghetti(ax: Axes, observed: xr.DataArray, predicted: xr.DataArray) -
 
 
 def predictions(
-    columns: Mapping[str, Prediction], paint: Painter, strata: str | Sequence[str] | None, log: bool
+    columns: Mapping[str, Prediction],
+    paint: Painter,
+    strata: str | Sequence[str] | None,
+    log: bool,
+    whole_range: bool = False,
 ) -> Figure:
     """Draw a panel for each stream and stratum of each named fit.
 
     Several fits get a column each, and share the scale of each row. One fit, whose name may be "", fills a grid.
+    Predictions far above the counts run off the top, unless the `whole_range` is wanted.
     """
     first = next(iter(columns.values()))
     shown = style.panels(first.predicted, first.streams, strata)
@@ -76,8 +81,11 @@ def predictions(
             ranges.append(_range(observed, predicted))
         margin = 1.5 if log else 1.05
         lowest, highest = np.min(ranges), np.max(ranges) or 1
+        counts = np.concatenate([panel.of(prediction.observed) for prediction in columns.values()])
         for ax in row_axes:
             ax.set_ylim(margin * lowest, margin * highest)
+            if not whole_range:
+                style.keep_readable(ax, counts)
     style.align(axes)
     return style.legend(figure)
 

@@ -44,7 +44,7 @@ def bands(
         for name, posterior in posteriors.items():
             draws = posterior.group("prior_predictive").squeeze("chain", drop=True).rename(draw="sample")
             columns[name] = columns[name]._replace(predicted=draws)
-    return _draw_predictions(posteriors, columns, counts.paint_bands, strata, log)
+    return _draw_predictions(posteriors, columns, counts.paint_bands, strata, log, whole_range=prior)
 
 
 def spaghetti(
@@ -68,9 +68,7 @@ def totals(posterior: Posterior) -> Figure:
 
 
 def _prediction(posterior: Posterior, streams: Names) -> counts.Prediction:
-    return counts.Prediction(
-        posterior.group("observed_data"), posterior.predicted_given_counts, _units(posterior, streams)
-    )
+    return counts.Prediction(posterior.group("observed_data"), posterior.predicted, _units(posterior, streams))
 
 
 def _units(posterior: Posterior, streams: Names) -> counts.Units:
@@ -85,10 +83,11 @@ def _draw_predictions(
     paint: counts.Painter,
     strata: Names,
     log: bool,
+    whole_range: bool = False,
 ) -> Figure:
     posterior, first = next(iter(posteriors.values())), next(iter(columns.values()))
     shown = _strata_shown(posterior, strata, len(first.streams) * len(columns))
-    return _note_omitted_strata(counts.predictions(columns, paint, shown, log), posterior, strata, shown)
+    return _note_omitted_strata(counts.predictions(columns, paint, shown, log, whole_range), posterior, strata, shown)
 
 
 def one_step(posterior: Posterior, streams: Names = None, strata: Names = None, log: bool = False) -> Figure:

@@ -39,6 +39,7 @@ def predictions(
         _ring(ax, panel.of(outliers))
         style.count_scale(ax, log, series)
         style.finish(ax, panel.title, series, counts.unit(series, units))
+        style.keep_readable(ax, series.to_numpy())
     style.align(axes)
     return style.legend(figure)
 

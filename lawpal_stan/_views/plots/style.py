@@ -42,6 +42,7 @@ RULE = "#E4E7EB"  # pale grey, for grid lines and reference bands
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_PANELS = 60  # A figure with more is refused. This is already 20 rows, several pages long.
 PAGE_WIDTH = 9  # inches
+_MOST_HEADROOM = 4  # A linear axis reaches at most this many times the highest count.
 
 
 class Sheet(Figure):
@@ -134,6 +135,15 @@ def count_scale(ax: Axes, log: bool, values: xr.DataArray | None = None) -> None
         positive = np.ones(1) if values is None else values.to_numpy()[values.to_numpy() > 0]
         power_of_ten = np.floor(np.log10(positive.min(initial=1)))
         ax.set_yscale("symlog", linthresh=10**power_of_ten, linscale=0.3)
+
+
+def keep_readable(ax: Axes, counts: np.ndarray) -> None:
+    """Lower the top of a linear axis that is so high that the counts would lie flat, and say so on the panel."""
+    top = _MOST_HEADROOM * np.nanmax(np.abs(counts), initial=0)
+    if ax.get_yscale() == "linear" and 0 < top < ax.get_ylim()[1]:
+        ax.set_ylim(max(ax.get_ylim()[0], -top), top)
+        note = "predictions run off the top"
+        ax.text(0.01, 0.98, note, transform=ax.transAxes, va="top", fontsize=8, color=INK, zorder=4)
 
 
 def tidy(ax: Axes) -> Axes:

@@ -89,7 +89,8 @@ def whole_epidemics(subject: Subject) -> Iterator[Block]:
     yield picture(
         lambda: fits.bands({"": posterior}, strata=strata),
         "Observed counts and predictive intervals. Each prediction is a whole new epidemic, simulated from the first "
-        f"day with parameters from the posterior, so the bands include chance in its early spread.{omitted}",
+        f"day with parameters from the posterior, so the bands include chance in its early spread."
+        f"{_source_of_effects(posterior)}{omitted}",
     )
     yield picture(
         lambda: fits.spaghetti({"": posterior}, strata=strata),
@@ -103,6 +104,16 @@ def whole_epidemics(subject: Subject) -> Iterator[Block]:
             "so a value near 0 or 1 means that the model has the wrong amount of noise."
         )
         yield table
+
+
+def _source_of_effects(posterior: Posterior) -> str:
+    """Return a sentence that says where the predictions' effects come from, or nothing if the model has none."""
+    model = posterior.model
+    if posterior.smoothing.filtered_effects and not posterior.smoothing.is_quick:
+        return " Filtered effects are drawn from their priors, because smoothing a model of this size would be slow."
+    return (
+        " The effects follow paths that were learned from the counts." if model.effects or model.state_effects else ""
+    )
 
 
 def estimates(subject: Subject) -> Iterator[Block]:
