@@ -1,4 +1,7 @@
-"""Counts and doses that are too many for the population. An approximate likelihood would give them a finite score."""
+"""Refuses counts and doses that are too many for the population.
+
+They are impossible whatever the parameters, but an approximate likelihood would still give them a finite value.
+"""
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from lawpal_stan.errors import DataError
 
 
 def check_capacity(observations: Observations) -> None:
+    """Refuse counts that need more people than there are. There is no such limit if people can enter the model."""
     model = observations.timeline.model
     if _has_arrivals(model):
         return
@@ -19,9 +23,11 @@ def check_capacity(observations: Observations) -> None:
         if stream.distribution != "binomial":  # The others can count one event twice.
             continue
         counts = np.nan_to_num(observations.counts[:, number])
-        counts, people = _pooled(model, counts, together=stream.total or bool(model.migrations))
+        counts, people = _with_populations(model, counts, together=stream.total or bool(model.migrations))
         needed = counts.max(axis=0) if stream.compartments else counts.sum(axis=0)
-        for stratum in np.flatnonzero(needed > _most_for_each(model, stream) * people):
+        too_many = needed > _most_counts_per_person(model, stream) * people
+        if too_many.any():
+            stratum = too_many.argmax()
             raise DataError(
                 f"observe.{stream.name}: the counts{_where(model, stratum, people)} "
                 f"{'reach' if stream.compartments else 'add up to'} {needed[stratum]:,.0f}, which a population of "
@@ -30,15 +36,22 @@ def check_capacity(observations: Observations) -> None:
 
 
 def check_doses(problem: Problem) -> None:
-    """Refuse a column of doses that the whole population could not take. A constant just runs until nobody is left."""
+    """Refuse a column of doses that is more than the whole population could take.
+
+    A constant number of doses is not checked, since it simply runs until nobody is left.
+    """
     model, timeline, known = problem.model, problem.timeline, problem.known
     for flow in filter(model.is_dosed_from_data, model.flows):
         if not flow.rate.symbols <= known.keys() or model.uses_state(flow.rate):
             continue
         doses = np.broadcast_to(known[STEP] * evaluate(flow.rate, known), (1, timeline.n_steps, model.n_strata))[0]
         once_only = not (_has_arrivals(model) or _can_recur(model, flow))
-        doses, people = _pooled(model, doses.cumsum(axis=0) if once_only else doses, together=bool(model.migrations))
-        for step, stratum in np.argwhere(doses > people * (1 + 1e-9))[:1]:
+        if once_only:
+            doses = doses.cumsum(axis=0)
+        doses, people = _with_populations(model, doses, together=bool(model.migrations))
+        too_many = doses > people * (1 + 1e-9)  # The margin is for rounding.
+        if too_many.any():
+            step, stratum = np.argwhere(too_many)[0]
             day = timeline.day_label(timeline.t[step] - 1)
             raise DataError(
                 f'flows."{flow.name}": {"by" if once_only else "on"} {day} it would move {doses[step, stratum]:,.0f} '
@@ -50,26 +63,29 @@ def check_doses(problem: Problem) -> None:
 
 
 def _has_arrivals(model: Description) -> bool:
+    """Return whether people enter the model from outside, as by birth."""
     return any(not flow.source and model.moves_people(flow) for flow in model.flows)
 
 
-def _pooled(model: Description, numbers: Floats, *, together: bool) -> tuple[Floats, Floats]:
-    """Numbers on (time, stratum), and the populations: by stratum, or else added up."""
+def _with_populations(model: Description, numbers: Floats, *, together: bool) -> tuple[Floats, Floats]:
+    """Return numbers on (time, stratum), and the populations. With `together`, both are added up over the strata."""
     people = np.array(model.population, dtype=float)
     return (numbers.sum(axis=1, keepdims=True), people.sum(keepdims=True)) if together else (numbers, people)
 
 
 def _where(model: Description, stratum: int | np.integer, people: Floats) -> str:
+    """Return the words that name a stratum in a message, or nothing if the strata were added up."""
     return f' in "{model.strata.names[stratum]}"' if model.strata and len(people) == model.n_strata else ""
 
 
-def _most_for_each(model: Description, stream: Stream) -> float:
-    """How often one person can be counted: in one census, or in all the counts of events."""
+def _most_counts_per_person(model: Description, stream: Stream) -> float:
+    """Return how many times one person can be counted: in one census, or in all of a stream's counts of events."""
     counted = [flow for flow in model.flows if flow.name in stream.flows]
     return np.inf if any(_can_recur(model, flow) for flow in counted) else max(len(counted), 1)
 
 
 def _can_recur(model: Description, flow: Flow) -> bool:
+    """Return whether someone who takes a flow can get back to its source, and so take it again."""
     reached = {flow.target} - {None}
     while further := {f.target for f in model.flows if f.source in reached and f.target} - reached:
         reached |= further

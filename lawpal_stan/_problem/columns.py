@@ -1,7 +1,10 @@
-"""Finding each stream among the columns of the data, and the windows that its counts cover."""
+"""Finds each of a model's streams among the series that were read, and the days that each of its counts covers.
+
+The result is a `Column` for each stream, still at its own spacing. `alignment.py` then puts them on one timeline.
+"""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,15 +17,16 @@ from lawpal_stan._description.parts import Description, Stream
 from lawpal_stan._problem.gaps import suspected_sums
 from lawpal_stan.errors import DataError, LawpalWarning, option, suggest, worded
 
-ORDINAL_OF_1970 = 719_163  # The reader counts days from there.
+#: The reader counts days from 1 January 1970. Adding this gives the number that `date.toordinal` has for the same day.
+ORDINAL_OF_1970 = 719_163
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One stream or covariate, on its own regular grid."""
+    """The values of one stream or covariate, in evenly spaced rows."""
 
-    first: pd.Timestamp | int
-    period_days: int
+    first: pd.Timestamp | int  # the first row's date or, without dates, its number
+    period_days: int  # the days in one row
     values: Floats  # (row, stratum)
     spans: Ints  # the rows that each value covers, ending with its own
 
@@ -32,30 +36,36 @@ class Column:
 
     @property
     def first_day(self) -> int:
+        """The day on which the first row starts, as `day_number` counts it."""
         return day_number(self.first, self.period_days)
 
     @property
     def days(self) -> int:
+        """The number of days that all the rows cover."""
         return len(self.values) * self.period_days
 
 
 def day_number(label: pd.Timestamp | int, period_days: int) -> int:
-    """Where a period starts, on a count of days. Period 1 starts on day 0, whatever its length."""
+    """Return the number of the day on which a period starts, so that periods of any lengths can be compared.
+
+    For a date, that is its ordinal. Without dates, period 1 starts on day 0.
+    """
     return label.toordinal() if isinstance(label, pd.Timestamp) else (label - 1) * period_days
 
 
 def period_label(day: int, period_days: int, *, dated: bool) -> pd.Timestamp | int:
-    """The inverse of `day_number`."""
+    """Return the date or the number of the period that starts on a day. This is the inverse of `day_number`."""
     return pd.Timestamp.fromordinal(day).as_unit("us") if dated else day // period_days + 1
 
 
 def check_dating(dated: bool, columns: list[Column]) -> None:
+    """Refuse the columns unless all have dates or none has, as `dated` says."""
     if any(column.dated != dated for column in columns):
         raise DataError("Some of the series have dates and some do not. Give dates to all of them, or to none.")
 
 
 def find_streams(model: Description, given: Inputs) -> list[Column]:
-    """A column for each stream, in the model's order."""
+    """Return a column for each stream, in the model's order."""
     return [
         stream_column(model, stream, *series_of(model, stream, given), through_pandas=given.through_pandas)
         for stream in model.streams
@@ -63,12 +73,14 @@ def find_streams(model: Description, given: Inputs) -> list[Column]:
 
 
 def of_strata(name: str, columns: Iterable[str]) -> dict[str, str]:
-    """The columns such as `cases[young]`, by their stratum."""
-    return {c[len(name) + 1 : -1]: c for c in columns if c.startswith(f"{name}[") and c.endswith("]")}
+    """Return the columns that are named as `cases[young]` is for the name `cases`, keyed by their stratum."""
+    prefix = f"{name}["
+    matching = [column for column in columns if column.startswith(prefix) and column.endswith("]")]
+    return {column.removeprefix(prefix).removesuffix("]"): column for column in matching}
 
 
 def series_of(model: Description, stream: Stream, given: Inputs) -> tuple[Counts, list[str]]:
-    """The counts that hold a stream, and the names of its series among them, in the order of the strata."""
+    """Return the `Counts` that hold a stream, and the names of its series there, in the order of the strata."""
     wanted = _column_names(model, stream, given)
     counts = next((counts for counts in given.counts if set(wanted) <= set(counts.names)), None)
     if counts is None:
@@ -79,17 +91,23 @@ def series_of(model: Description, stream: Stream, given: Inputs) -> tuple[Counts
 def stream_column(
     model: Description, stream: Stream, counts: Counts, wanted: list[str], *, through_pandas: bool = False
 ) -> Column:
-    """The `wanted` series of some counts as one stream, on the grid of its windows."""
+    """Return the `wanted` series of some counts as the column of one stream, with a row for each usual window.
+
+    `through_pandas` says that the counts came as a pandas object, which may have lost the record of its longer windows.
+    """
     position = {name: at for at, name in enumerate(counts.names)}
     chosen = [position[name] for name in wanted]
     if counts.windows and not stream.flows:
         counts = _on_dated_days(counts)
     values, spans = counts.values[:, chosen], _shared_spans(stream, counts, chosen)
     if stream.total:
-        values = np.pad(_one_total(stream, counts, values), ((0, 0), (0, model.n_strata - 1)), constant_values=np.nan)
+        other_strata = np.full((len(values), model.n_strata - 1), np.nan)  # A total is kept in the first stratum.
+        values = np.hstack([_one_total(stream, counts, values), other_strata])
     first = int(counts.times[0])
-    if counts.dated:  # A census belongs to the day that the file gave, and not to its period's first.
-        first += ORDINAL_OF_1970 + (counts.period_days - 1) * (not stream.flows and counts.dates_mark == "last")
+    if counts.dated:
+        first += ORDINAL_OF_1970
+        if not stream.flows and counts.dates_mark == "last":
+            first += counts.period_days - 1  # A census belongs to the day that the file gave, not its period's first.
     column = Column(period_label(first, 1, dated=True) if counts.dated else first, counts.period_days, values, spans)
     return _in_windows(stream, column, through_pandas)
 
@@ -109,11 +127,11 @@ def _on_dated_days(counts: Counts) -> Counts:
 
 
 def _shared_spans(stream: Stream, counts: Counts, chosen: list[int]) -> Ints:
-    """The strata have one timeline, so those with a count in a window must agree on it."""
+    """Return the number of rows that each count covers. The strata share a timeline, so they must agree on it."""
     values, spans = counts.values[:, chosen], counts.spans[:, chosen]
     given, longest = ~np.isnan(values), spans.max(axis=1)
     clash = (given & (spans != longest[:, None])).any(axis=1)
-    for row in np.flatnonzero(longest > 1):
+    for row in np.flatnonzero(longest > 1):  # No stratum may have a count within another's window.
         clash[row] |= given[row + 1 - longest[row] : row].any()
     if clash.any():
         row = clash.argmax()
@@ -127,7 +145,11 @@ def _shared_spans(stream: Stream, counts: Counts, chosen: list[int]) -> Ints:
 
 
 def _one_total(stream: Stream, counts: Counts, values: Floats) -> Floats:
-    """In a long table, a total stands in one of the rows of its date, or in all of them."""
+    """Return a total over the strata as one column.
+
+    In a long table it may be written in one of the rows of its date, or repeated in them all. Rows that differ are
+    refused.
+    """
     low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
     if (differ := low < high).any():
         date = counts.labels(differ)[0]
@@ -140,12 +162,20 @@ def _one_total(stream: Stream, counts: Counts, values: Floats) -> Floats:
 
 
 def _column_names(model: Description, stream: Stream, given: Inputs) -> list[str]:
-    name, present = stream.column, [name for counts in given.counts for name in counts.names]
-    one_column, only_stream = model.n_strata == 1 or stream.total, len(model.streams) == 1
-    if one_column and (name in present or (only_stream and len(present) == 1)):
-        return [name] if name in present else present
+    """Return the names of the series that hold a stream: a single one, or one for each stratum.
+
+    If the model has only one stream, the series need not have its name.
+    """
+    name = stream.column
+    present = [series for counts in given.counts for series in counts.names]
+    is_only_stream = len(model.streams) == 1
+    if model.n_strata == 1 or stream.total:
+        if name in present:
+            return [name]
+        if is_only_stream and len(present) == 1:
+            return present
     found = of_strata(name, present)
-    if model.strata and only_stream and not found:
+    if model.strata and is_only_stream and not found:  # The series may be named by their strata alone.
         found = {column: column for column in present}
     if not (model.strata and found):
         wanted = f"{name}[{model.strata.names[0]}]" if model.strata and not stream.total else name
@@ -156,25 +186,38 @@ def _column_names(model: Description, stream: Stream, given: Inputs) -> list[str
         )
     if stream.total:
         return list(found.values())
-    empty = {name for counts in given.counts for name in np.array(counts.names)[np.isnan(counts.values).all(axis=0)]}
-    strata = set(model.strata.names)
-    lacking = [stratum for stratum in model.strata.names if stratum not in found]
-    if (extra := [each for each, column in found.items() if each not in strata and column not in empty]) or lacking:
-        faults = [f"lack {names(lacking, 5)}"] * bool(lacking) + [f"also have {names(extra, 5)}"] * bool(extra)
-        raise DataError(
-            f'strata.names: the model has {names(model.strata.names, 5)}, but for "{name}" the data '
-            f"{', and '.join(faults)}. Make them the same.",
-            code="other_strata",
-        )
+    _check_same_strata(name, model.strata.names, found, given)
     return [found[stratum] for stratum in model.strata.names]
 
 
+def _check_same_strata(name: str, strata: Sequence[str], found: Mapping[str, str], given: Inputs) -> None:
+    """Refuse data that lack one of the model's strata, or have counts for another. `found` has each one's series."""
+    blank: set[str] = set()
+    for counts in given.counts:
+        blank.update(np.array(counts.names)[np.isnan(counts.values).all(axis=0)])
+    expected = set(strata)
+    faults = []
+    if lacking := [stratum for stratum in strata if stratum not in found]:
+        faults.append(f"lack {names(lacking, 5)}")
+    if extra := [stratum for stratum, series in found.items() if stratum not in expected and series not in blank]:
+        faults.append(f"also have {names(extra, 5)}")
+    if faults:
+        raise DataError(
+            f'strata.names: the model has {names(strata, 5)}, but for "{name}" the data '
+            f"{', and '.join(faults)}. Make them the same.",
+            code="other_strata",
+        )
+
+
 def _in_windows(stream: Stream, column: Column, through_pandas: bool) -> Column:
-    """The column on the grid of the stream's `window`, if it has one."""
+    """Return the column with a row for each `window` of the stream, if the model gives one.
+
+    If it does not, each count is taken to cover its own row, with a warning where the counts suggest otherwise.
+    """
     rows = np.flatnonzero(~np.isnan(column.values).all(axis=1))
-    spacing = int(np.gcd.reduce(np.diff(rows))) * column.period_days
-    plain = (column.spans == 1).all()
-    if not stream.flows and not plain:
+    spacing = int(np.gcd.reduce(np.diff(rows))) * column.period_days  # Counts are a multiple of this many days apart.
+    each_covers_one_row = (column.spans == 1).all()
+    if not stream.flows and not each_covers_one_row:
         what = "prevalence" if stream.compartments else "what it observes"
         raise DataError(
             f"observe.{stream.name}: {what} is a number on one day, not a sum over a window. Read it without "
@@ -184,7 +227,8 @@ def _in_windows(stream: Stream, column: Column, through_pandas: bool) -> Column:
     if stream.window in (None, column.period_days):
         if not stream.flows or stream.window:
             return column
-        if plain and len(rows) > 2 and spacing >= 7 > column.period_days:
+        looks_weekly_or_longer = len(rows) > 2 and spacing >= 7 and column.period_days < 7
+        if each_covers_one_row and looks_weekly_or_longer:
             warnings.warn(
                 f'"{stream.column}" has a count only every {spacing} days, and each is taken to cover '
                 f"{column.period_days} day(s). Say which is meant with window = {spacing} or window = "
@@ -196,19 +240,22 @@ def _in_windows(stream: Stream, column: Column, through_pandas: bool) -> Column:
             _warn_of_sums(stream, column)
         return column
     assert stream.window
-    spread_out = spacing % stream.window == 0 and rows.size > 1
-    if not column.dated and column.period_days == 1 and not spread_out:
-        return replace(column, period_days=stream.window)
-    if not plain or stream.window % column.period_days or spacing % stream.window:
+    are_windows_apart = spacing % stream.window == 0 and rows.size > 1
+    if not column.dated and column.period_days == 1 and not are_windows_apart:
+        return replace(column, period_days=stream.window)  # Without dates, each row is taken to be one window.
+    if not each_covers_one_row or stream.window % column.period_days or spacing % stream.window:
         raise DataError(
             f"observe.{stream.name}.window: the dates of the counts are not {stream.window} days apart. "
             "Leave the window out, and the dates decide it."
         )
-    return _thinned(stream, column, stream.window, rows)
+    return _one_row_per_window(stream, column, stream.window, rows)
 
 
 def _warn_of_sums(stream: Stream, column: Column) -> None:
-    if (rows := suspected_sums(column.values[:, : 1 if stream.total else None].sum(axis=1), column.spans)).size:
+    """Warn of counts that are recorded as one row, but seem to include the blank rows before them."""
+    totals = column.values[:, 0] if stream.total else column.values.sum(axis=1)
+    rows = suspected_sums(totals, column.spans)
+    if rows.size:
         day = column.first_day + int(rows[0]) * column.period_days
         label = period_label(day, column.period_days, dated=column.dated)
         warnings.warn(
@@ -222,10 +269,13 @@ def _warn_of_sums(stream: Stream, column: Column) -> None:
         )
 
 
-def _thinned(stream: Stream, column: Column, window: int, rows: Ints) -> Column:
-    """From a fine grid that has a count in the first row of each window, and blanks between."""
+def _one_row_per_window(stream: Stream, column: Column, window: int, rows: Ints) -> Column:
+    """Return a column with one row for each window, from one that has blank rows between its counts.
+
+    Each count is taken to be in the first row of its window. `rows` are those that have a count.
+    """
     stride = window // column.period_days
-    skipped = int(rows[0]) % stride if rows.size else 0
+    skipped = int(rows[0]) % stride if rows.size else 0  # the rows before the first window
     if not column.dated and (skipped or column.first_day % window):
         raise DataError(
             f"observe.{stream.name}: with no dates, it is not clear which {window} days each count covers. "

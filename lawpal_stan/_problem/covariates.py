@@ -1,4 +1,8 @@
-"""From the user's covariates and numbers tested, at any spacing, to a value for each day."""
+"""Turns the user's covariates and numbers tested, at any spacing, into a value for each day.
+
+`by_day` finds each among the tables that were read, and applies the model's rule for it: a lag, interpolation, or
+sharing a total among its days. `from_the_start` then lines them all up with the model's first day.
+"""
 
 import warnings
 from dataclasses import replace
@@ -24,28 +28,33 @@ def given_covariates(model: Description, data: Any, *, dated: bool) -> Inputs:
 
 
 def by_day(model: Description, given: Inputs, period_days: int = 1, n_days: int = 0) -> dict[str, Column]:
-    """The covariates by name, and the numbers tested by their column.
+    """Return a daily column for each covariate, under its name, and for each column of numbers tested.
 
-    Numbered rows that are too few to be the `n_days` of the counts stand for periods of `period_days`, as those do.
+    `period_days` and `n_days` describe the counts. They matter only for rows that have no dates: if there are fewer of
+    those than `n_days`, each is taken to be a period, and otherwise a day.
     """
     found = {}
     for name in model.covariates:
         rule = model.covariate_rules[name]
-        rows, values = _find(model, rule.column, given, f"covariates.{name}" if rule.column != name else "covariates")
+        place = "covariates" if rule.column == name else f"covariates.{name}"
+        rows, values = _find(model, rule.column, given, place)
         found[name] = _daily(name, _in_days(rows, period_days, n_days), values, rule)
     for stream in model.streams:
-        if stream.tested and (given.counts or _holder(model, stream.tested, given)):
+        if stream.tested and (given.counts or _table_with(model, stream.tested, given)):
             _check_tested_name(model, stream, to_simulate=not given.counts)
             rows, values = _find(model, stream.tested, given, f"observe.{stream.name}.tested", stream.total)
             rows = _in_days(rows, period_days, n_days)
-            if not given.counts:  # A simulated survey is made once, however long it is until the next.
-                rows = replace(rows, lasts=np.where(rows.lasts - rows.firsts == 6, rows.lasts, rows.firsts))
-            found[stream.tested] = _daily(stream.tested, rows, values, Covariate(stream.tested, 0, False, False))
+            if not given.counts:
+                # A simulated survey is made once, however long it is until the next. So unless a row is a week, its
+                # number tested holds only on its first day.
+                is_week = rows.lasts - rows.firsts + 1 == 7
+                rows = replace(rows, lasts=np.where(is_week, rows.lasts, rows.firsts))
+            found[stream.tested] = _daily(stream.tested, rows, values, Covariate(stream.tested))
     return found
 
 
 def _check_tested_name(model: Description, stream: Stream, *, to_simulate: bool) -> None:
-    """Results hold the numbers tested under the name of their column, which must not be that of anything else there."""
+    """Refuse a name for the column of numbers tested if results could not hold them under that name."""
     place, name = f"observe.{stream.name}.tested", str(stream.tested)
     if "/" in name:
         raise DataError(f"{place}: a saved fit cannot hold a name with a slash. Rename it.")
@@ -59,8 +68,11 @@ def _check_tested_name(model: Description, stream: Stream, *, to_simulate: bool)
         raise DataError(f'{place}: results use the name "{name}" for something else. Rename that column.')
 
 
-def _holder(model: Description, column: str, given: Inputs) -> tuple[Covariates, list[str]] | None:
-    """The table that has the column, and its names there: one for all strata, or one for each."""
+def _table_with(model: Description, column: str, given: Inputs) -> tuple[Covariates, list[str]] | None:
+    """Return the table that has a column, and its names there: one for all strata, or one for each.
+
+    The result is None if no table has it.
+    """
     # One town's counts may be read from a table of many, and its covariates then come from the same town's column.
     own = [name for counts in given.counts if len(counts.names) == 1 for name in counts.names]
     for rows in given.covariates:
@@ -79,7 +91,11 @@ def _holder(model: Description, column: str, given: Inputs) -> tuple[Covariates,
 
 
 def _find(model: Description, column: str, given: Inputs, place: str, total: bool = False) -> tuple[Covariates, Floats]:
-    if not (held := _holder(model, column, given)):
+    """Return the table that has a column, and its values on (row, stratum or 1). A missing column is refused.
+
+    `place` is the key of the model that errors name. With `total`, there must be a single column for all the strata.
+    """
+    if not (held := _table_with(model, column, given)):
         present = [name for rows in given.covariates for name in rows.columns]
         if parts := of_strata(column, present):
             raise DataError(f'{place}: "{column}" has a column for each of {names([*parts], 3)}. Give only one.')
@@ -94,17 +110,19 @@ def _find(model: Description, column: str, given: Inputs, place: str, total: boo
 
 
 def _in_days(rows: Covariates, period_days: int, n_days: int) -> Covariates:
-    """With times as `day_number` counts them."""
+    """Return the rows with their times in days, as `day_number` counts them. `by_day` explains the arguments."""
     if rows.dated:
         firsts, lasts, centres = (times + ORDINAL_OF_1970 for times in (rows.firsts, rows.lasts, rows.centres))
         return replace(rows, firsts=firsts, lasts=lasts, centres=centres)
-    days = period_days if rows.period_days == 1 and len(rows.firsts) < n_days else rows.period_days
+    too_few_to_be_days = rows.period_days == 1 and len(rows.firsts) < n_days
+    days = period_days if too_few_to_be_days else rows.period_days
     firsts, lasts = (rows.firsts - 1) * days, rows.lasts * days - 1
     return replace(rows, firsts=firsts, lasts=lasts, centres=(firsts + lasts) / 2)
 
 
 def _daily(name: str, rows: Covariates, values: Floats, rule: Covariate) -> Column:
-    if rule.per_day is not False:
+    """Spread a covariate's rows over their days, by the model's rule. A day for which there is no value is NaN."""
+    if rule.per_day is not False:  # None means that the user must say, unless the rows are single days.
         values = _per_day(name, rows, values, rule)
     days = np.arange(rows.firsts[0], rows.lasts[-1] + 1)
     if rule.interpolate:
@@ -121,6 +139,7 @@ def _daily(name: str, rows: Covariates, values: Floats, rule: Covariate) -> Colu
 
 
 def _per_day(name: str, rows: Covariates, values: Floats, rule: Covariate) -> Floats:
+    """Divide each row's total, such as a week's doses, by its days. Values that may not be totals are refused."""
     lengths = rows.lasts - rows.firsts + 1
     if rows.look_repeated(values):
         raise DataError(
@@ -149,56 +168,76 @@ def _per_day(name: str, rows: Covariates, values: Floats, rule: Covariate) -> Fl
 def from_the_start(
     model: Description, first: pd.Timestamp | int, period_days: int, covariates: dict[str, Column]
 ) -> dict[str, Floats]:
-    """Each by day from the model's start, all to the same length."""
+    """Return each covariate on (day since the model's start, stratum or 1), padded with NaN to one length.
+
+    `first` is the label of the first period of data. The model starts before that if it has a lead-in.
+    """
     start = day_number(first, period_days) - lead_days(model, first)
     length = max([1, *(column.first_day - start + column.days for column in covariates.values())])
     daily = {}
     for name, column in covariates.items():
         offset = column.first_day - start
         daily[name] = np.full((length, column.values.shape[1]), np.nan)
-        kept = column.values[max(-offset, 0) :]
-        daily[name][max(offset, 0) :][: len(kept)] = kept
+        kept = column.values[max(-offset, 0) :]  # without the days before the model's start
+        first_kept = max(offset, 0)
+        daily[name][first_kept : first_kept + len(kept)] = kept
     return daily
 
 
-def held_beyond_counts(timeline: Timeline, counts: Floats) -> None:
-    """Fill the days before a unit's first count and after its last, on which a panel's other units keep it running."""
+def extend_beyond_counts(timeline: Timeline, counts: Floats) -> None:
+    """Fill in the timeline's covariates, in place, for strata whose counts start later or end earlier than others'.
+
+    The model runs for every stratum on all days, so it needs their covariates on those days too. They take the nearest
+    known value, with a warning.
+    """
     model = timeline.model
-    counted = np.asarray(~np.isnan(counts[:, [not stream.total for stream in model.streams]]).all(axis=1))
-    first_days = timeline.lead_days + timeline.period_days * counted.argmax(axis=0)
-    last_days = timeline.lead_days + timeline.period_days * (len(counted) - counted[::-1].argmax(axis=0)) - 1
+    by_stratum = [not stream.total for stream in model.streams]
+    counted = np.asarray(~np.isnan(counts[:, by_stratum]).all(axis=1))  # (period, stratum)
+    first_period, last_period = _first_and_last(counted)
+    first_counted = timeline.lead_days + timeline.period_days * first_period
+    last_counted = timeline.lead_days + timeline.period_days * (last_period + 1) - 1
+    starts_late, ends_early = first_counted > first_counted.min(), last_counted < last_counted.max()
     for name in model.covariates:
         values = timeline.covariates[name]
         known: Any = ~np.isnan(values)
         if not model.strata or values.shape[1] == 1 or known.all():
             continue
         days, strata = np.arange(len(values))[:, None], np.arange(values.shape[1])
-        first, last = known.argmax(axis=0), len(values) - 1 - known[::-1].argmax(axis=0)
-        early = (days < first) & (days < first_days) & (first_days > first_days.min())
-        late = (days > last) & (days > last_days) & (last_days < last_days.max())
-        if (held := (early | late) & known.any(axis=1)[:, None] & known.any(axis=0)).any():
-            values[held] = np.where(early, values[first, strata], values[last, strata])[held]
-            units = names([model.strata.names[at] for at in np.flatnonzero(held.any(axis=0))], 3)
+        first_known, last_known = _first_and_last(known)
+        before = starts_late & (days < first_known) & (days < first_counted)
+        after = ends_early & (days > last_known) & (days > last_counted)
+        # A day that no stratum has, or a stratum with no value at all, stays missing. The timeline refuses it if used.
+        filled = (before | after) & known.any(axis=1)[:, None] & known.any(axis=0)
+        if filled.any():
+            nearest = np.where(before, values[first_known, strata], values[last_known, strata])
+            values[filled] = nearest[filled]
+            which = names([model.strata.names[at] for at in np.flatnonzero(filled.any(axis=0))], 3)
             warnings.warn(
-                f'For {units}, "{name}" starts later or ends earlier than for the rest, as the counts do. The model '
+                f'For {which}, "{name}" starts later or ends earlier than for the rest, as the counts do. The model '
                 "runs for every stratum on all days, so the nearest value is used on the others.",
                 LawpalWarning,
                 stacklevel=2,
             )
 
 
+def _first_and_last(marks: np.ndarray) -> tuple[Ints, Ints]:
+    """Return the first and the last marked row of each column. For one with no mark, they are its first and last."""
+    return marks.argmax(axis=0), len(marks) - 1 - marks[::-1].argmax(axis=0)
+
+
 def later_covariates(
     model: Description, data: Any, lengths: Ints, *, dated: bool, name: str | None = None
 ) -> dict[str, Column]:
-    """The covariates in one table by day, for a forecast. `name` says that the table stands for that one alone.
+    """Return a daily column for each covariate in a table that was given for a forecast.
 
-    Numbered rows are the periods to come, which have so many days as `lengths` says. They are not lagged.
+    With `name`, the data are the values of that covariate alone. Rows without dates are the coming periods, whose
+    numbers of days are `lengths`, and no lag is applied to them.
     """
     rules = {each: model.covariate_rules[each] for each in ([name] if name else model.covariates)}
     request = replace(request_for(model), streams=(), covariates={each: rule.column for each, rule in rules.items()})
     given = Inputs(covariates=covariates_for(request, {name: data} if name else data, dated=dated))
     # If the table has none of them, looking for the first will say so.
-    held = [each for each, rule in rules.items() if _holder(model, rule.column, given)] or list(rules)
+    held = [each for each, rule in rules.items() if _table_with(model, rule.column, given)] or list(rules)
     found = {}
     for each in held:
         rule = rules[each]
@@ -211,7 +250,7 @@ def later_covariates(
 
 
 def _as_periods(name: str, rows: Covariates, lengths: Ints) -> Covariates:
-    """Numbered rows as consecutive periods of these lengths, in days from 0."""
+    """Return rows that have no dates as consecutive periods of these lengths, with their days counted from 0."""
     if (n_rows := int(rows.lasts[-1] - rows.firsts[0]) + 1) != len(lengths):
         raise DataError(
             f'covariates: "{name}" has {n_rows} values without dates, so it needs exactly one for each '

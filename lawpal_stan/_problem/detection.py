@@ -1,4 +1,4 @@
-"""Signals that have a limit of detection. A value at or below its limit is censored, and is stored as the limit."""
+"""Handles signals that have a limit of detection. A value at or below it is censored, and is stored as the limit."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,26 +16,30 @@ from lawpal_stan.errors import DataError
 
 
 def limits_of(timeline: Timeline, number: int) -> Floats:
-    """A stream's limit of detection on (period, stratum), and NaN in the periods in which none of its windows ends."""
+    """Return a stream's limit of detection on (period, stratum), with NaN where none of its windows ends."""
     model = timeline.model
     fixed = {name: np.array(parameter.value) for name, parameter in model.parameters.items() if not parameter.prior}
     tree = model.streams[number].arguments["limit"]
     by_step = np.broadcast_to(evaluate(tree, timeline.series | fixed), (timeline.n_steps, model.n_strata))
     limits = np.full((timeline.n_periods, model.n_strata), np.nan)
-    limits[timeline.spans[:, number] > 0] = by_step[timeline.windows(number)[1]]
+    _, last_steps = timeline.windows(number)
+    limits[timeline.spans[:, number] > 0] = by_step[last_steps]
     return limits
 
 
 def with_censored_cells(model: Description, given: Inputs, align: Callable[[Inputs], Observations]) -> Observations:
-    """Align the data, with each cell such as `<50` as a censored value in the streams that have a limit.
+    """Align the data, taking each cell such as `<50` as a censored value in the streams that have a limit.
 
-    Such a cell must not be above the model's limit, or it would be taken to say more than it does. That is found by
-    aligning twice: with those cells as 0, and as the limits that they state. Both must come out as the model's limit.
+    A cell must not state a higher limit than the model's: `<50` does not show that a value is below 20. To check that,
+    the data are aligned twice, with those cells as 0 and as the limits that they state. Aligning raises a low value to
+    the model's limit, so the two results differ only where a stated limit is too high.
     """
     if all(counts.limits is None for counts in given.counts):
         return align(given)
-    observations, as_stated = (align(_filled(model, given, share)) for share in (0, 1))
-    if (too_high := as_stated.counts - observations.counts > 1e-9 * np.abs(observations.counts)).any():
+    observations = align(_filled(model, given, share=0))
+    as_stated = align(_filled(model, given, share=1))
+    too_high = as_stated.counts - observations.counts > 1e-9 * np.abs(observations.counts)
+    if too_high.any():
         period, number, stratum = np.argwhere(too_high)[0]
         stream, timeline = model.streams[number], observations.timeline
         highest = as_stated.counts[:, number][too_high[:, number]].max()
@@ -52,7 +56,7 @@ def with_censored_cells(model: Description, given: Inputs, align: Callable[[Inpu
 
 
 def _filled(model: Description, given: Inputs, share: float) -> Inputs:
-    """The data with this share of its stated limit in each censored cell of a stream that has a limit."""
+    """Return the data with each censored cell set to this share of its stated limit, in the streams with a limit."""
     limited = [series_of(model, stream, given) for stream in model.streams if "limit" in stream.arguments]
     tables = []
     for counts in given.counts:

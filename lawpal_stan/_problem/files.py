@@ -1,4 +1,4 @@
-"""`Model.read` and `Model.read_vintages`: a table and its options, to a Dataset on the model's timeline."""
+"""`Model.read` and `Model.read_vintages`, which read a table into a Dataset on the model's timeline."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,19 +14,22 @@ from lawpal_stan._problem.request import request_for
 
 
 def read_file(model: Description, source: Any, covariates_from: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
-    """What `Model.read` returns."""
+    """Read a model's counts and covariates from a table, with the reader's options in `keywords`."""
     reader = _Reader(model, covariates_from, keywords)
     return reader.dataset(counts_from(source, reader.options, reader.request))
 
 
 def read_vintages(model: Description, source: Any, covariates_from: Any, keywords: Mapping[str, Any]) -> Vintages:
-    """What `Model.read_vintages` returns."""
+    """Read a table that was published on several days. Each vintage then comes as `read_file` would give it."""
     reader = _Reader(model, covariates_from, keywords)
     return Vintages(source, reader.options, reader.dataset, reader.request)
 
 
 class _Reader:
-    """What reading a table for a model takes. Covariates from other tables are read once, for all vintages."""
+    """The options and the request with which a table is read for a model, and any covariates from other tables.
+
+    Those covariates are read once, however many vintages of the counts are asked for.
+    """
 
     def __init__(self, model: Description, covariates_from: Any, keywords: Mapping[str, Any]) -> None:
         self.options = Options.from_keywords(**keywords)
@@ -35,7 +38,8 @@ class _Reader:
         self._covariates: list[Covariates] | None = [] if covariates_from is None else None
 
     def dataset(self, counts: Counts) -> xr.Dataset:
-        if self._covariates is None:  # Only the counts show whether there are dates.
+        """Put counts on the model's timeline, with the covariates as they were known on the same day."""
+        if self._covariates is None:  # They were not read earlier, as only the counts show whether there are dates.
             self._covariates = covariates_for(
                 self.request, self._covariates_from, dated=counts.dated, of_counts=self.options
             )
@@ -45,6 +49,7 @@ class _Reader:
 
 
 def _notes_on_completeness(observations: Observations) -> list[str]:
+    """Return a note for each revised stream, which says how complete its newest count is."""
     notes = []
     for name in observations.timeline.completeness:
         share, sd = observations.trimmed().timeline.completeness_of(name)

@@ -1,4 +1,4 @@
-"""Checking the dict of values that a user gives for a model's parameters."""
+"""Checks the dict of values that a user gives for a model's parameters, and converts it to `Values`."""
 
 import math
 from typing import Any
@@ -16,9 +16,9 @@ from lawpal_stan.errors import ModelError, suggest
 
 
 def read_params(problem: Problem, params: Any, *, batch: int = 1, rng: np.random.Generator | None = None) -> Values:
-    """`params` as a batch of equal values. It may override fixed parameters.
+    """Check the user's `params`, and return them repeated `batch` times. They may override fixed parameters.
 
-    With `rng`, standard normal deviates that were not given are drawn, afresh for each member of the batch.
+    With `rng`, any standard normal deviates that were not given are drawn, afresh for each member of the batch.
     """
     model, layout = problem.model, problem.layout
     if not hasattr(params, "keys"):
@@ -26,7 +26,9 @@ def read_params(problem: Problem, params: Any, *, batch: int = 1, rng: np.random
             f"params: expected a dict from each parameter's name to its value, not {type(params).__name__}."
         )
     given = {str(name): _numbers(name, _unlabelled(layout, str(name), value)) for name, value in dict(params).items()}
-    given = _in_own_terms(layout, given)
+    _replace_contact_matrix(layout, given)
+    for name in set(model.pooled) & set(given):
+        _replace_pooled_values(layout, given, name)
     for name in given:
         if name in model.defines:
             raise ModelError(f'params: "{name}" is computed from other parameters. Give those instead.')
@@ -44,11 +46,14 @@ def read_params(problem: Problem, params: Any, *, batch: int = 1, rng: np.random
 
 
 def _unlabelled(layout: Layout, name: str, value: Any) -> Any:
-    """A dict, Series, DataFrame or DataArray as lists, with labelled axes in the model's order."""
+    """Convert a dict, Series, DataFrame or DataArray to nested lists, with its labels in the model's order."""
     if not (isinstance(value, dict) or hasattr(value, "axes") or hasattr(value, "dims")):
         return value
     place, parameters = f'params: "{name}"', layout.model.parameters
-    dims = parameters[name].dims if name in parameters else ("stratum",) * (1 + (name == "contact"))
+    if name in parameters:
+        dims = parameters[name].dims
+    else:  # It may be the contact matrix, or a pooled parameter's value in each stratum.
+        dims = ("stratum", "stratum") if name == "contact" else ("stratum",)
 
     def ordered(part: Any, dims: tuple[str, ...]) -> Any:
         if not dims or dims[0] not in layout.coords:
@@ -60,9 +65,10 @@ def _unlabelled(layout: Layout, name: str, value: Any) -> Any:
 
 
 def _numbers(name: Any, value: Any) -> Floats:
+    """Return a value as an array of floats, and refuse it unless it holds only finite numbers."""
     try:
         array = np.asarray(value)
-    except ValueError:
+    except ValueError:  # Its rows differ in length. It is refused below, as anything else that is not numbers is.
         array = np.array(None)
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise ModelError(f'params: "{name}" must be a finite number, not {value!r}.')
@@ -70,6 +76,7 @@ def _numbers(name: Any, value: Any) -> Floats:
 
 
 def _checked(layout: Layout, parameter: Parameter, value: Floats) -> Floats:
+    """Check a value against its parameter's shape and bounds. A single number is repeated to fill that shape."""
     shape, prior = layout.shape(parameter), parameter.prior
     if value.shape not in ((), shape):
         wanted = f"the shape {shape}, for {' and '.join(parameter.dims)}" if shape else "a single number"
@@ -82,37 +89,41 @@ def _checked(layout: Layout, parameter: Parameter, value: Floats) -> Floats:
     return np.broadcast_to(value, shape)
 
 
-def _in_own_terms(layout: Layout, given: dict[str, Floats]) -> dict[str, Floats]:
-    """A contact matrix as its entries, and a pooled parameter's values as a centre, a spread and deviates."""
+def _replace_contact_matrix(layout: Layout, given: dict[str, Floats]) -> None:
+    """If the contact matrix is estimated and `given` has a whole one, replace that by its estimated entries."""
     model = layout.model
-    if (
-        model.strata
-        and CONTACT_ENTRIES in model.parameters
-        and "contact" in given
-        and "contact" not in model.parameters
-    ):
-        matrix = given.pop("contact")
-        if matrix.shape != (model.n_strata,) * 2 or (model.strata.symmetric and not np.allclose(matrix, matrix.T)):
-            kind = "symmetric " if model.strata.symmetric else ""
-            raise ModelError(f'params: "contact" must be a {kind}{model.n_strata} by {model.n_strata} matrix.')
-        given[CONTACT_ENTRIES] = np.array([matrix[pair] for pair in model.strata.pairs])
-    for name in set(model.pooled) & set(given):
-        if f"{name}_z" in given:
-            raise ModelError(f'params: give either "{name}" or "{name}_z", not both.')
-        prior, spread = layout.priors[f"{name}_centre"], model.parameters[f"{name}_spread"]
-        each = _checked(layout, Parameter(name, prior, dims=("stratum",)), given.pop(name))
-        centre = given.setdefault(f"{name}_centre", np.asarray(np.median(each)))
-        if spread.prior:
-            given.setdefault(spread.name, spread.prior.quantile(0.5))
-        with np.errstate(all="ignore"):
-            offsets = _linked(each, prior.lower, prior.upper) - _linked(centre, prior.lower, prior.upper)
-            given[f"{name}_z"] = np.where(offsets == 0, 0, offsets / given.get(spread.name, spread.value))
-        if not np.isfinite(given[f"{name}_z"]).all():
-            raise ModelError(f'params: "{name}" must be strictly inside its bounds, and {spread.name} above zero.')
-    return given
+    is_estimated = CONTACT_ENTRIES in model.parameters and "contact" not in model.parameters
+    if not (model.strata and is_estimated and "contact" in given):
+        return
+    matrix = given.pop("contact")
+    if matrix.shape != (model.n_strata,) * 2 or (model.strata.symmetric and not np.allclose(matrix, matrix.T)):
+        kind = "symmetric " if model.strata.symmetric else ""
+        raise ModelError(f'params: "contact" must be a {kind}{model.n_strata} by {model.n_strata} matrix.')
+    given[CONTACT_ENTRIES] = np.array([matrix[pair] for pair in model.strata.pairs])
+
+
+def _replace_pooled_values(layout: Layout, given: dict[str, Floats], name: str) -> None:
+    """Replace a pooled parameter's values in `given` by the centre, the spread and the deviates that produce them.
+
+    Unless they are given too, the centre is the median of the values, and the spread is the median of its prior.
+    """
+    if f"{name}_z" in given:
+        raise ModelError(f'params: give either "{name}" or "{name}_z", not both.')
+    prior, spread = layout.priors[f"{name}_centre"], layout.model.parameters[f"{name}_spread"]
+    by_stratum = _checked(layout, Parameter(name, prior, dims=("stratum",)), given.pop(name))
+    centre = given.setdefault(f"{name}_centre", np.asarray(np.median(by_stratum)))
+    if spread.prior:
+        given.setdefault(spread.name, spread.prior.quantile(0.5))
+    with np.errstate(all="ignore"):
+        offsets = _linked(by_stratum, prior.lower, prior.upper) - _linked(centre, prior.lower, prior.upper)
+        given[f"{name}_z"] = np.where(offsets == 0, 0, offsets / given.get(spread.name, spread.value))
+    if not np.isfinite(given[f"{name}_z"]).all():
+        raise ModelError(f'params: "{name}" must be strictly inside its bounds, and {spread.name} above zero.')
 
 
 def _linked(x: Floats, lower: float, upper: float) -> Floats:
-    """x on the scale where strata are pooled."""
-    logs = [np.log(abs(x - edge)) for edge in (lower, upper) if math.isfinite(edge)]
-    return logs[0] - sum(logs[1:]) if logs else x
+    """Return x on the scale on which strata are pooled: the logit between two bounds, or the log distance from one."""
+    log_distances = [np.log(abs(x - bound)) for bound in (lower, upper) if math.isfinite(bound)]
+    if len(log_distances) == 2:
+        return log_distances[0] - log_distances[1]
+    return log_distances[0] if log_distances else x

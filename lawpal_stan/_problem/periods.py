@@ -1,6 +1,8 @@
-"""What the user means by a period: a row of the timeline, or a longer window such as a month.
+"""Defines what the user means by a period of a forecast: a row of the timeline, or a longer window such as a month.
 
-To be brief, this module calls the timeline's own periods *rows*. An *edge* is the number of rows before a period.
+To keep the two apart, this module calls the timeline's own periods *rows*. An *edge* is a boundary between periods,
+given as the number of rows before it. With months on a timeline of days from 1 January, the edges are 0, 31, 59, and so
+on.
 """
 
 from __future__ import annotations
@@ -26,15 +28,16 @@ _EVERY_ROW = Even(1)
 class Periods:
     """The periods in which forecasts and backtests are counted.
 
-    They are the timeline's rows, and so days if weekends are closed. But where counts come by months, or by other
-    windows of several rows, they are the windows of the stream that is counted most often. A census or a signal has a
-    say in that only if no stream counts events.
+    Usually they are the timeline's rows, so they are still days if weekends are closed. But where counts come by
+    months, or by other windows of several rows, they are the windows of the stream that is counted most often. Only the
+    streams that count events are considered for that, if there are any.
     """
 
     timeline: Timeline
 
     @cached_property
     def schedule(self) -> Schedule:
+        """The rows in which the periods end."""
         timeline, streams = self.timeline, self.timeline.model.streams
         deciding = [at for at, stream in enumerate(streams) if stream.flows] or range(len(streams))
         if not any(streams[at].name in timeline.patterns for at in deciding):
@@ -44,21 +47,25 @@ class Periods:
 
     @property
     def are_rows(self) -> bool:
+        """Whether each period is one row of the timeline."""
         return self.schedule is _EVERY_ROW
 
     @property
     def usual_days(self) -> int:
+        """The number of days in a usual period."""
         return self.schedule.usual * self.timeline.period_days
 
     @property
     def name(self) -> str:
+        """What one period is called, such as "week" or "month"."""
         return self.schedule.name(self.timeline.period_days)
 
     @cached_property
     def hold_every_window(self) -> bool:
-        """Whether they are longer than rows, and every stream's counts fit into them, as quarters do into months.
+        """Whether the periods are longer than rows, and every stream's windows are made of whole periods.
 
-        Results then have a row for each, labelled by its first day. Otherwise they keep the rows of the timeline.
+        That holds for months beside quarters. Results then have a row for each period, labelled by its first day.
+        Otherwise they keep the timeline's rows.
         """
         timeline, streams = self.timeline, self.timeline.model.streams
         if self.are_rows or isinstance(self.schedule, Listed) or not any(stream.flows for stream in streams):
@@ -108,7 +115,8 @@ class Periods:
 def continued(timeline: Timeline, periods: int | None, window_ends: Any = None) -> tuple[Timeline, Ints]:
     """Return the timeline with more periods, and their edges, of which the first is the end of the data.
 
-    `window_ends` is the user's list of the last days of the coming windows. `periods` then takes the first so many.
+    `window_ends` is the user's list of the last days of the coming windows. If `periods` is given too, only that many
+    of them are used.
     """
     if window_ends is not None:
         return _with_listed_windows(timeline, _checked_ends(timeline, window_ends, periods))
@@ -119,10 +127,12 @@ def continued(timeline: Timeline, periods: int | None, window_ends: Any = None) 
 
 
 def _uneven_streams(timeline: Timeline) -> list[int]:
+    """Return the numbers of the streams whose windows follow no rule."""
     return [at for at in range(len(timeline.strides)) if isinstance(timeline.schedule(at), Listed)]
 
 
 def _no_pattern(timeline: Timeline, stream: int) -> DataError:
+    """Return the error for a stream whose windows cannot be continued, with an example of how to list them."""
     spans = timeline.spans[: timeline.last_window(stream) + 1, stream]
     lengths = ", ".join(map(str, spans[spans > 0][-5:] * timeline.period_days))
     last_rows = timeline.n_periods - 1 + timeline.schedule(stream).usual * np.array([1, 2])
@@ -156,6 +166,7 @@ def _checked_ends(timeline: Timeline, window_ends: Any, periods: int | None) -> 
 
 
 def _row_that_ends(timeline: Timeline, when: Any, place: str) -> int:
+    """Return the row that ends on one of the user's dates or, without dates, the row that has their number."""
     if not timeline.dated:
         if not isinstance(when, numbers.Real):
             raise DataError(
@@ -173,7 +184,11 @@ def _row_that_ends(timeline: Timeline, when: Any, place: str) -> int:
 
 
 def _with_listed_windows(timeline: Timeline, ends: Ints) -> tuple[Timeline, Ints]:
-    """Give the windows to the streams that have no pattern or, if all have one, to every stream that counts events."""
+    """Continue the timeline with windows that end in these rows, and return it with their edges.
+
+    The windows go to the streams that have no pattern. If all have one, they go to the streams that count events, or to
+    every stream if none does.
+    """
     streams = timeline.model.streams
     sums = [at for at, stream in enumerate(streams) if stream.flows]
     longer = timeline.resized(int(ends[-1]) + 1)

@@ -1,4 +1,4 @@
-"""Naming single counts, and leaving them out.
+"""Gives single counts names, by which results refer to them and the user can leave them out of a fit.
 
 A count's name is a date or a period's number, as in `2020-03-01`. A colon may follow, with a stream, a stratum in
 brackets, or both: `2020-03-01:deaths[65+]`.
@@ -22,7 +22,7 @@ _NAME = re.compile(r"\s*(?P<when>[^:]*?)\s*(?::\s*(?P<stream>[^\[]*?)\s*(?:\[(?P
 
 
 def place_table(timeline: Timeline, chosen: np.ndarray) -> pd.DataFrame:
-    """A row for each count that is marked on (period, stream, stratum), under its name.
+    """Return a table with a row for each count that `chosen` marks on (period, stream, stratum), under its name.
 
     `start` and `end` are the first and last day that the count covers or, without dates, the first and last period.
     """
@@ -47,12 +47,12 @@ def place_table(timeline: Timeline, chosen: np.ndarray) -> pd.DataFrame:
 
 
 def written(when: Any) -> str:
-    """A date or a period's number."""
+    """Write a date, or a period's number, as it appears in a count's name."""
     return f"{when:%Y-%m-%d}" if isinstance(when, pd.Timestamp) else str(when)
 
 
 def left_out(observations: Observations, names: Any) -> Observations:
-    """Those counts made missing. `names` is one name, several, or a `place_table`."""
+    """Return the observations with the named counts made missing. `names` is one name, several, or a `place_table`."""
     if isinstance(names, pd.DataFrame):
         names = names.index
     if isinstance(names, str) or not np.iterable(names):
@@ -67,18 +67,21 @@ def left_out(observations: Observations, names: Any) -> Observations:
 
 
 def _named(timeline: Timeline, name: Any) -> np.ndarray:
-    """(period, stream, stratum). A date stands for every count whose window holds it."""
+    """Mark the counts that a name stands for, on (period, stream, stratum). A date matches any window that holds it."""
     model, when, stream, stratum = timeline.model, name, None, None
     if isinstance(name, str) and (parts := _NAME.fullmatch(name)):
         when, stream, stratum = parts.groups()
-    period, ends = _period(timeline, when), np.arange(timeline.n_periods)[:, None]
-    holds = (ends - timeline.spans < period) & (period <= ends)
+    period = _period(timeline, when)
+    window_ends = np.arange(timeline.n_periods)[:, None]
+    window_starts = window_ends + 1 - timeline.spans
+    holds = (window_starts <= period) & (period <= window_ends)  # (period, stream)
     streams = _picked(stream, [each.name for each in model.streams], "stream")
     strata = _picked(stratum, model.strata.names if model.strata else (), "stratum")
     return (holds & streams)[:, :, None] & np.broadcast_to(strata, model.n_strata)
 
 
 def _period(timeline: Timeline, when: Any) -> int:
+    """Return the position on the timeline of a date or of a period's number. It may lie outside the timeline."""
     if timeline.dated:
         return timeline.day_of(arguments.date(arguments.plain(when, "leave_out"), "leave_out")) // timeline.period_days
     if not (isinstance(when, numbers.Integral) or re.fullmatch(r"-?\d{1,9}", str(when))):
@@ -87,6 +90,7 @@ def _period(timeline: Timeline, when: Any) -> int:
 
 
 def _picked(name: str | None, choices: Sequence[str], kind: str) -> np.ndarray:
+    """Mark the stream or the stratum that has this name. With no name, return a single True, which marks them all."""
     if name and name not in choices:
         raise DataError(f'leave_out: there is no {kind} "{name}"{suggest(name, choices)}')
     return np.array([choice == name for choice in choices] if name else True)

@@ -1,4 +1,4 @@
-"""A model and its observations together: all that a likelihood needs, apart from the parameters' values."""
+"""`Problem`, which is what the filters, the simulator and the writer of Stan programs are given to work on."""
 
 from __future__ import annotations
 
@@ -20,6 +20,11 @@ from lawpal_stan._problem.timeline import Timeline
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A model and its observations: all that a likelihood needs, apart from the values of the parameters.
+
+    Given those values, `symbols` and `matrix` supply the numbers that the model's expressions refer to.
+    """
+
     observations: Observations
 
     @property
@@ -32,14 +37,16 @@ class Problem:
 
     @cached_property
     def bases(self) -> dict[str, Basis]:
+        """The basis of each sampled effect on this timeline, by the effect's name."""
         return {effect.name: basis(effect, self.timeline) for effect in self.model.effects}
 
     @cached_property
     def layout(self) -> Layout:
+        """The arrangement of the estimated parameters in one vector. It depends on the timeline through the effects."""
         return Layout(self.model, self.bases)
 
     def resized(self, n_periods: int) -> Problem:
-        """The first periods, or this problem followed by periods with no counts. See also `continued`."""
+        """Return this problem cut to `n_periods`, or extended to that many by periods with no counts."""
         if n_periods <= self.timeline.n_periods:
             return Problem(self.observations.head(n_periods))
         counts = self.observations.counts
@@ -47,7 +54,7 @@ class Problem:
         return Problem(Observations(self.timeline.resized(n_periods), np.concatenate([counts, future])))
 
     def continued(self, values: Values, rng: np.random.Generator) -> Values:
-        """Values from a shorter problem, with the effects' later deviates drawn from their prior."""
+        """Extend values from a shorter problem to this one, by drawing the effects' later deviates from their prior."""
         longer = dict(values)
         for effect in self.model.effects:
             known = values[effect.deviates]
@@ -65,7 +72,7 @@ class Problem:
         return known | {name: series[None] for name, series in timeline.series.items()}
 
     def symbols(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Every symbol that does not depend on the state, each broadcasting to (batch, step, stratum)."""
+        """Return each symbol that does not depend on the state. Their values broadcast to (batch, step, stratum)."""
         symbols = self.known | {name: value.reshape(len(value), 1, -1) for name, value in values.items()}
         for effect in self.model.effects:
             path = self.bases[effect.name].path(values[effect.deviates])
@@ -74,22 +81,28 @@ class Problem:
 
     @cached_property
     def pair_index(self) -> Ints:
-        """(stratum, stratum): which estimated entry each place in the contact matrix holds."""
+        """For each place in the contact matrix, on (stratum, stratum), the number of its estimated entry."""
         index = np.zeros((self.model.n_strata,) * 2, dtype=np.int64)
         if (strata := self.model.strata) and strata.estimated:
             rows, columns = np.transpose(strata.pairs)
-            index[columns, rows] = np.arange(len(rows))  # what a symmetric matrix leaves out
+            # A symmetric matrix lists only one triangle, so its mirror image is filled first. In any other, the second
+            # assignment overwrites the first.
+            index[columns, rows] = np.arange(len(rows))
             index[rows, columns] = np.arange(len(rows))
         return index
 
     def matrix(self, name: str, symbols: Mapping[str, Any]) -> Floats:
-        """The weights of a sum over strata or of a transfer, on (batch or 1, stratum, stratum)."""
+        """Return the weights of a sum over strata, or of a migration, on (batch or 1, stratum, stratum).
+
+        A name that has no matrix gives ones, which make a plain total.
+        """
         if name == "contact" and CONTACT_ENTRIES in symbols:
             return symbols[CONTACT_ENTRIES][:, 0, self.pair_index]
         return self._matrices.get(name, np.broadcast_to(1.0, (1, self.model.n_strata, self.model.n_strata)))
 
     @cached_property
     def _matrices(self) -> dict[str, Floats]:
+        """The fixed matrices by name. That of a migration holds its shares on (1, destination, origin)."""
         model = self.model
         matrices = {name: np.array([rows]) for name, rows in model.strata.matrices.items()} if model.strata else {}
         for migration in model.migrations:
@@ -100,5 +113,5 @@ class Problem:
         return matrices
 
     def contact(self, symbols: Mapping[str, Any]) -> Floats:
-        """The contact matrix, on (batch or 1, stratum, stratum). It holds ones if the model has none."""
+        """Return the contact matrix, on (batch or 1, stratum, stratum). It holds ones if the model has none."""
         return self.matrix("contact", symbols)

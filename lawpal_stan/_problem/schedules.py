@@ -1,8 +1,8 @@
-"""When a stream's counts fall due: every so many periods, by calendar months, or on the days that are not closed.
+"""Infers when a stream's counts fall due: every so many periods, by calendar months, or on the days that are open.
 
-A `Schedule` is how a timeline goes on past its data. It is inferred from the windows of the stream's recent counts,
-which every form of the data keeps, saved fits included. Periods are positions on the timeline, counted from 0, and a
-schedule reaches without end to either side of it.
+A `Schedule` lets a timeline be continued past its data. It is inferred from the `Windows` of the stream's recent
+counts, because every form of the data keeps those, saved fits included. Periods are positions on the timeline, counted
+from 0. A schedule also applies before the timeline's start and after its end.
 """
 
 from __future__ import annotations
@@ -24,16 +24,20 @@ Marks = NDArray[np.bool_]
 
 WEEK = 7
 REPORT = "report"  # what a window is called where they differ in length by design
-_DAYS_IN_A_MONTH, _SHORTEST_MONTH = 365.25 / 12, 28
+_DAYS_IN_A_MONTH = 365.25 / 12
+_SHORTEST_MONTH = 28
 _SATURDAY = 5  # as `date.weekday` numbers it
 
 # These are judgements. A longer look back is less upset by holidays, and slower to see that an agency has changed.
-_RECENT_WINDOWS, _RECENT_DAYS = 12, 21  # A schedule must explain most of the windows in the longer of these stretches.
-_RUN = 3  # So many in a row make a pattern. Two do not: Christmas and New Year close the same weekday twice.
+# A schedule must explain most of the windows in whichever of these two stretches is the longer.
+_RECENT_WINDOWS = 12
+_RECENT_DAYS = 21
+# This many like windows in a row make a pattern. Two do not: Christmas and New Year close the same weekday twice.
+_RUN = 3
 
 
 class Schedule(ABC):
-    """The periods in which a stream's windows end."""
+    """A rule for the periods in which a stream's windows end."""
 
     @abstractmethod
     def is_due(self, periods: Ints) -> Marks:
@@ -49,7 +53,7 @@ class Schedule(ABC):
         return REPORT
 
     def ends(self, after: int, stop: int) -> Ints:
-        """Return the periods in which a window ends, between `after` and `stop`, and without either."""
+        """Return the periods in which a window ends, among those strictly between `after` and `stop`."""
         periods = np.arange(after + 1, stop)
         return periods[self.is_due(periods)]
 
@@ -83,7 +87,9 @@ class Months(Schedule):
     due_at_start: bool = False  # as a census may be; a sum is due on the last day
 
     def is_due(self, periods: Ints) -> Marks:
-        month, day = _month_and_day(self.first_date + periods + (0 if self.due_at_start else 1))
+        dates = self.first_date + periods
+        # A day is the last of a window if the next day is the first of one.
+        month, day = _month_and_day(dates if self.due_at_start else dates + 1)
         known_month, known_day = _month_and_day(self.one_start)
         return (day == known_day) & ((month - known_month) % self.months == 0)
 
@@ -121,7 +127,8 @@ class Listed(Schedule):
 
     @property
     def usual(self) -> int:
-        return int(statistics.median_high(np.diff(self.listed[-_RECENT_WINDOWS:]).tolist() or [1]))
+        recent_lengths = np.diff(self.listed[-_RECENT_WINDOWS:]).tolist()
+        return int(statistics.median_high(recent_lengths)) if recent_lengths else 1
 
     def name(self, period_days: int) -> str:
         is_even = (np.diff(self.listed) == self.usual).all()
@@ -132,8 +139,8 @@ class Listed(Schedule):
 class Windows:
     """The windows of one stream's counts, in order, from which its schedule is inferred."""
 
-    ends: Ints
-    lengths: Ints
+    ends: Ints  # the last period of each window
+    lengths: Ints  # in periods
     grid: Even  # the stream's own rows, which are its windows unless some counts cover several
     period_days: int
     first_date: np.datetime64 | None  # of the timeline, if it has dates
@@ -149,7 +156,7 @@ class Windows:
         candidates: list[Schedule] = [self.grid, self._commonest_length()]
         if self.grid.length * self.period_days == 1:
             candidates.insert(1, self._open_days(Closures()))
-        best = max(candidates, key=self._share_explained)  # of equals the first, which is the simplest
+        best = max(candidates, key=self._share_explained)  # A tie goes to the first, which is the simplest.
         return best if self._share_explained(best) > 1 / 2 else Listed(tuple(self.ends.tolist()))
 
     def schedule_of_levels(self) -> Schedule:
@@ -166,6 +173,7 @@ class Windows:
 
     @property
     def _has_daily_dates(self) -> bool:
+        """Whether the stream has a row for each day, and those have dates."""
         return self.first_date is not None and self.grid.length * self.period_days == 1
 
     def _months(self) -> Months | None:
@@ -173,28 +181,32 @@ class Windows:
         if self.first_date is None or self.period_days > 1:
             return None
         ends, lengths = self.ends[-_RUN:], self.lengths[-_RUN:]
-        edges = self.first_date + ends + 1
-        (first_month, first_day), (next_month, next_day) = _month_and_day(edges - lengths), _month_and_day(edges)
+        edges = self.first_date + ends + 1  # the day after each window
+        first_month, first_day = _month_and_day(edges - lengths)
+        next_month, next_day = _month_and_day(edges)
         is_whole = (first_day == next_day) & (first_day < _SHORTEST_MONTH)
         by_chance = (lengths == lengths[0]).all() and not is_whole.all()  # as with windows of 13 weeks
-        if is_whole.mean() <= 1 / 2 or by_chance or np.ptp(first_day[is_whole]):
+        start_on_different_days = len(set(first_day[is_whole])) > 1
+        if is_whole.mean() <= 1 / 2 or by_chance or start_on_different_days:
             return None
         months = int(np.gcd.reduce((next_month - first_month)[is_whole]))
         return Months(months, self.first_date, edges[is_whole][-1])
 
     def _whole_weeks(self) -> Even | None:
-        """Return the length of the last few windows, if it is the same whole number of weeks, whatever came before."""
+        """Return even windows if the last few are all the same whole number of weeks, whatever came before them."""
         length = int(self.lengths[-1])
         is_run = len(self.lengths) >= _RUN and (self.lengths[-_RUN:] == length).all()
         return Even(length, int(self.ends[-1])) if is_run and length * self.period_days % WEEK == 0 else None
 
     def _commonest_length(self) -> Even:
+        """Return even windows of the commonest recent length, which end where most windows of that length do."""
         ends, lengths = self._recent()
         length = int(np.bincount(lengths).argmax())
-        return Even(length, int(np.bincount(ends[lengths == length] % length).argmax()))
+        commonest_end = int(np.bincount(ends[lengths == length] % length).argmax())
+        return Even(length, commonest_end)
 
     def _open_days(self, closures: Closures) -> Schedule:
-        """Return the days of the week that have reports, with any closed dates that the user gave."""
+        """Infer which days of the week have reports, and return their schedule with the user's closed dates."""
         reports = self.ends
         short = self.lengths <= WEEK  # A longer window is an outage, and says nothing of the days of the week.
         pairs = zip(self.ends[short], self.lengths[short], strict=True)
@@ -216,6 +228,7 @@ class Windows:
         return OpenDays(tuple(closed), holidays) if open_days and (closed or has_later_holiday) else self.grid
 
     def _recent(self) -> tuple[Ints, Ints]:
+        """Return the ends and the lengths of the recent windows, by which a schedule is judged."""
         n_lately = np.count_nonzero((self.ends[-1] - self.ends) * self.period_days < _RECENT_DAYS)
         n_recent = max(int(n_lately), _RECENT_WINDOWS)
         return self.ends[-n_recent:], self.lengths[-n_recent:]
@@ -229,11 +242,15 @@ class Windows:
 
 
 def _is_closed(was_skipped: Marks, weekday: int | None, closures: Closures) -> bool:
-    """Whether a day of the week is closed, given whether it had no report of its own in each week that shows it."""
+    """Return whether a day of the week is closed.
+
+    `was_skipped` says, for each week in order, whether that day's events were reported with a later day's.
+    """
     if weekday in closures.weekdays:  # The user's word holds, unless reports on that day have plainly resumed.
         return len(was_skipped) < 2 or bool(was_skipped[-_RUN:].any())
     if len(was_skipped) < 2:  # One gap is no pattern, unless it is the only weekend that the data have.
         return bool(was_skipped.any()) and weekday is not None and weekday >= _SATURDAY
+    # It is closed if it was skipped in each of the last few weeks, or in all but one of twice as many.
     has_one_exception = len(was_skipped) > _RUN and np.count_nonzero(~was_skipped[-2 * _RUN :]) == 1
     return bool(was_skipped[-_RUN:].all()) or has_one_exception
 

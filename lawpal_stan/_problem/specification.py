@@ -1,4 +1,4 @@
-"""A model as plain data: its keys, what they mean, and the problem that it poses with any counts."""
+"""`Specification`, which holds a model's keys and their `Description`, and joins the model to data."""
 
 from __future__ import annotations
 
@@ -24,13 +24,18 @@ _DESCRIPTIONS: WeakValueDictionary[str, Description] = WeakValueDictionary()
 
 
 class Specified(Protocol):
-    """Whatever can give the keys of a model file, as a `Model` does."""
+    """Anything that can give the keys of a model file, as a `Model` does."""
 
     def to_dict(self) -> dict[str, Any]: ...
 
 
 class Specification:
-    """What lies behind a `Model`. Treat `keys` as read-only."""
+    """A checked model, in the form that the packages below `Model` use. Its methods make a `Problem` of any data.
+
+    Attributes:
+        keys: The keys of the model file, as plain Python data. They must not be changed.
+        description: What those keys mean.
+    """
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
         self.keys: dict[str, Any] = arguments.plain(keys)
@@ -39,23 +44,30 @@ class Specification:
 
     @classmethod
     def of(cls, model: Specified) -> Specification:
+        """Return the specification of a `Model`."""
         return cls(model.to_dict())
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the keys. The description is read from them again."""
         return Specification, (self.keys,)
 
     def to_toml(self) -> str:
+        """Return the text of the model file."""
         return files.to_toml(self.keys)
 
     def problem(self, data: Any) -> Problem:
+        """Join the model to the user's data."""
         return self.joined(observe(self.description, data))
 
     def problem_to_fit(self, data: Any, leave_out: Any = ()) -> Problem:
-        """For estimating: there must be something to estimate, and possible counts to do it with."""
+        """Join the model to the user's data for a fit, without the counts that `leave_out` names."""
         return self.joined_to_fit(left_out(observe(self.description, data), leave_out))
 
     def joined_to_fit(self, observations: Observations) -> Problem:
-        """Do as `problem_to_fit` does, for counts that are already on the model's timeline."""
+        """Make the problem for a fit from observations, cut after their last count.
+
+        The model must have something to estimate, and its population must be large enough to give the counts.
+        """
         if not self.description.estimated:
             raise ModelError("parameters: every one is fixed, so there is nothing to estimate. Give one a prior.")
         observations = observations.trimmed()
@@ -70,9 +82,11 @@ class Specification:
         covariates: Any = None,
         closed_on: Any = (),
     ) -> Problem:
+        """Make a problem whose counts are all missing, to simulate on. The arguments are those of `Model.simulate`."""
         return self.joined(unobserved(self.description, periods, period_days, start, covariates, closed_on))
 
     def joined(self, observations: Observations) -> Problem:
+        """Make a problem from observations, after checking the model's ranges and doses on their timeline."""
         check_ranges(self.description, observations.timeline.series)
         problem = Problem(observations)
         check_doses(problem)

@@ -1,4 +1,8 @@
-"""Observations that their stream cannot give, whatever the parameters: each is named by its date."""
+"""Checks that each observation lies in its stream's support, which is the set of values that the stream can give.
+
+A lognormal signal must be above zero, and a sample cannot have more positives than tests. No parameters could explain
+any other value, so it is refused, with its date.
+"""
 
 import numpy as np
 
@@ -10,37 +14,47 @@ from lawpal_stan.errors import DataError
 
 
 def checked_support(timeline: Timeline, counts: Floats) -> Floats:
-    """The counts, without the zeros of days on which nobody was tested, and with none below its limit of detection."""
+    """Refuse impossible observations, and return a copy of the counts with two adjustments.
+
+    A value below its limit of detection is raised to that limit. A zero becomes missing if nobody was tested.
+    """
     counts = counts.copy()
     for number, stream in enumerate(timeline.model.streams):
-        values = counts[:, number]
+        values = counts[:, number]  # a view, so changing it changes `counts`
         if "limit" in stream.arguments:
             values[:] = np.maximum(values, np.nan_to_num(limits_of(timeline, number), nan=-np.inf))
-        if stream.family.support == "positive":
-            _refuse(
-                timeline,
-                stream,
-                values <= 0,
-                values,
-                "is {value}, and a lognormal signal is always above 0. If it was below the limit of detection, give "
-                'the stream that limit, under its key "limit"; or use distribution = "normal"',
-                "not_positive",
+        if stream.family.support == "positive" and (wrong := values <= 0).any():
+            fault = (
+                f"is {values[wrong][0]:,.12g}, and a lognormal signal is always above 0. If it was below the limit of "
+                'detection, give the stream that limit, under its key "limit"; or use distribution = "normal"'
             )
+            raise _refusal(timeline, stream, wrong, fault, "not_positive")
         if (tested := numbers_tested(timeline, stream)) is not None:
             tested = np.broadcast_to(tested, values.shape)
             values[(values == 0) & ~(tested > 0)] = np.nan
-            given, column = ~np.isnan(values), stream.tested or "tested"
-            blank = f'is {{value}}, but "{column}" is blank. Give both, or neither'
-            _refuse(timeline, stream, given & np.isnan(tested), values, blank, "no_tested")
-            odd = f'has {{value}} in "{column}", which must be a whole number of people'
-            _refuse(timeline, stream, given & ((tested < 0) | (tested % 1 > 0)), tested, odd, "bad_number")
-            excess = "has {value} positives out of {tested} tested. Check that the two columns are not exchanged"
-            _refuse(timeline, stream, values > tested, values, excess, "more_than_tested", tested)
+            _check_sample(timeline, stream, values, tested)
     return counts
 
 
+def _check_sample(timeline: Timeline, stream: Stream, positives: Floats, tested: Floats) -> None:
+    """Refuse positives whose number tested is missing, is not a whole number of people, or is fewer than they are."""
+    given, column = ~np.isnan(positives), stream.tested or "tested"
+    if (wrong := given & np.isnan(tested)).any():
+        fault = f'is {positives[wrong][0]:,.12g}, but "{column}" is blank. Give both, or neither'
+        raise _refusal(timeline, stream, wrong, fault, "no_tested")
+    if (wrong := given & ((tested < 0) | (tested % 1 > 0))).any():
+        fault = f'has {tested[wrong][0]:,.12g} in "{column}", which must be a whole number of people'
+        raise _refusal(timeline, stream, wrong, fault, "bad_number")
+    if (wrong := positives > tested).any():
+        fault = (
+            f"has {positives[wrong][0]:,.12g} positives out of {tested[wrong][0]:,.0f} tested. "
+            "Check that the two columns are not exchanged"
+        )
+        raise _refusal(timeline, stream, wrong, fault, "more_than_tested")
+
+
 def where_tested(timeline: Timeline, counts: Floats) -> Floats:
-    """Simulated counts on (…, period, stream, stratum), with NaN for the samples of days on which none was taken."""
+    """Return simulated counts on (…, period, stream, stratum), with NaN for a sample where nobody was tested."""
     untested = np.zeros(counts.shape[-3:], bool)
     for number, stream in enumerate(timeline.model.streams):
         if (tested := numbers_tested(timeline, stream)) is not None:
@@ -49,7 +63,10 @@ def where_tested(timeline: Timeline, counts: Floats) -> Floats:
 
 
 def numbers_tested(timeline: Timeline, stream: Stream) -> Floats | None:
-    """On (period, stratum or 1), with NaN where the data give none. None if the stream is no sample."""
+    """Return a sample's numbers tested on (period or 1, stratum or 1), with NaN where the data give none.
+
+    The result is None unless the stream gives them as a column of the data or as a number.
+    """
     if not stream.tested:
         fixed = stream.arguments.get("tested")
         return np.full((1, 1), fixed.value) if fixed is not None and fixed.op == "number" else None
@@ -58,25 +75,14 @@ def numbers_tested(timeline: Timeline, stream: Stream) -> Floats | None:
     return np.where((days < len(daily))[:, None], daily[np.minimum(days, len(daily) - 1)], np.nan)
 
 
-def _refuse(
-    timeline: Timeline,
-    stream: Stream,
-    wrong: np.ndarray,
-    values: Floats,
-    fault: str,
-    code: str,
-    tested: Floats | None = None,
-) -> None:
-    if not wrong.any():
-        return
+def _refusal(timeline: Timeline, stream: Stream, wrong: np.ndarray, fault: str, code: str) -> DataError:
+    """Return the error for the first value that `wrong` marks on (period, stratum), which `fault` describes."""
     period, stratum = np.argwhere(wrong)[0]
     strata = timeline.model.strata
     where = f' in "{strata.names[stratum]}"' if strata and not stream.total else ""
-    fault = fault.replace("{value}", f"{values[period, stratum]:,.12g}", 1)
-    if tested is not None:
-        fault = fault.replace("{tested}", f"{tested[period, stratum]:,.0f}", 1)
-    others = f" There are {wrong.sum() - 1:,} more like it." * int(wrong.sum() > 1)
-    raise DataError(
+    n_others = wrong.sum() - 1
+    others = f" There are {n_others:,} more like it." if n_others else ""
+    return DataError(
         f'observe.{stream.name}: on {timeline.label(period)}{where}, "{stream.column}" {fault}.{others}',
         code=code,
         column=stream.column,

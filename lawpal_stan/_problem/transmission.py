@@ -1,8 +1,8 @@
-"""Who infects whom: the roles of a model's flows and compartments, found from its rates.
+"""Finds from a model's rates which flows are infections, and which compartments are infected or infectious.
 
 A compartment *drives* a flow if one more person in it raises the flow's rate while the size of the population stays as
-it is. An *infection* is a driven flow whose people go on to drive an infection, as in S -> E -> I, where I drives
-S -> E. The *infected* compartments are those on the way from an infection to a compartment that drives one.
+it is. An *infection* is a driven flow whose people go on to drive an infection, as in S -> E -> I, where I drives S ->
+E. The *infected* compartments are those on the way from an infection to a compartment that drives one.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -19,23 +19,28 @@ from lawpal_stan._description.system import STEP
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan.errors import ModelError
 
-_PROBES = 8  # draws from the prior, so that a parameter which happens to be zero hides no flow
-_MOST_PROBED = 50_000  # steps times strata
-_ACTING = "#acting "
+# To find what drives a flow, its rate is computed at several draws from the prior and in many steps, so that a term
+# which happens to be zero hides nothing. The numbers are judgements: more would miss less, and take longer.
+_PRIOR_DRAWS = 8
+_MOST_STEPS_TIMES_STRATA = 50_000
+_FEWEST_STEPS = 50  # however many strata there are
+
+_ACTING = "#acting "  # goes before a compartment's name where its people act on a rate, as `Rates` explains
 _REMEDY = 'Name the flows that are new infections, as in infections = ["S -> E"].'
 
+#: The compartments that drive each flow.
 Drivers = Mapping[Flow, frozenset[str]]
 
 
 class Rates:
-    """Each flow's rate, with the people who act on it told apart from those who only make up the population.
+    """Computes the rate of each flow, telling the people who act on it from those who only make up the population.
 
-    In `beta * I / (S + I + R)` the first I acts and the second does not. Only the first sees the sizes in `acting`, so
-    it makes no difference whether a model says N or spells it out.
+    In `beta * I / (S + I + R)` the first I acts and the second does not. A caller can change the size of the first
+    alone, so it makes no difference whether a model says N or spells it out.
     """
 
     def __init__(self, problem: Problem, *, guard: bool = False) -> None:
-        """With `guard`, 0 / 0 is 0 as it is in the filter. A reproduction number cannot rest on that."""
+        """Prepare the rates. With `guard`, 0 / 0 is 0 as in the filter, which a reproduction number must not assume."""
         self._problem, self._model = problem, problem.model
         self._sums: dict[Expr, str] = {}
         self._movers: list[Flow | Migration] = [*self._model.flows, *self._model.migrations]
@@ -46,25 +51,29 @@ class Rates:
 
     @property
     def couples_strata(self) -> bool:
+        """Whether one stratum affects another, through a sum over strata or by migration."""
         return bool(self._sums or self._model.migrations)
 
     def __call__(
         self, symbols: Mapping[str, Any], state: Mapping[str, Any], acting: Mapping[str, Any]
     ) -> dict[Flow | Migration, Floats]:
-        """The rates on (batch, time, stratum). `acting` needs only the sizes that differ from those in `state`.
+        """Return the rate of each flow and migration, on (batch, time, stratum).
 
-        A state effect that is not among the `symbols` is at its centre.
+        `state` has the size of every compartment. `acting` has other sizes for any of them, to use where they act. A
+        state effect that is not among the `symbols` is taken to have no effect: it is 1 if a factor, and otherwise 0.
         """
         values = {**self._centres, **symbols, **state, "N": sum(state[name] for name in self._model.people)}
         values |= {_ACTING + name: size for name, size in {**state, **acting}.items()}
         shape = np.broadcast_shapes(*(np.shape(size) for size in state.values()))
         for (each, name), term in zip(self._sums.items(), self._terms(values), strict=True):
-            term, matrix = np.broadcast_to(term, shape), self._problem.matrix(self._model.matrix_of(each), symbols)
+            term = np.broadcast_to(term, shape)
+            matrix = self._problem.matrix(self._model.matrix_of(each), symbols)
             values[name] = term.sum(axis=2, keepdims=True) if each.op == "total" else term @ matrix.swapaxes(1, 2)
         rates = zip(self._movers, self._rates(values), strict=True)
         return {mover: np.broadcast_to(rate, shape) for mover, rate in rates}
 
     def _mark(self, node: Expr) -> Expr:
+        """Mark a compartment as acting, and take the marks off again in a divisor or in a count of the population."""
         if node.name in self._model.compartments:
             return symbol(_ACTING + node.name)
         if node.op == "/":
@@ -72,15 +81,19 @@ class Rates:
         return _unmarked(node) if node.op == "+" and self._is_head_count(_unmarked(node)) else node
 
     def _is_head_count(self, tree: Expr) -> bool:
+        """Return whether a tree counts the population: a plain sum of compartments that includes the remainder."""
         is_sum = all(node.op == "+" or node.name in self._model.compartments for node in walk([tree]))
         return is_sum and self._model.remainder in tree.symbols
 
     def _without_sums(self, node: Expr) -> Expr:
-        return symbol(self._sums.setdefault(node, f"#sum {len(self._sums)}")) if node.op in STRATUM_SUMS else node
+        """Replace a sum over strata by a symbol, and record it in `_sums` so that it is computed before the rates."""
+        if node.op not in STRATUM_SUMS:
+            return node
+        return symbol(self._sums.setdefault(node, f"#sum {len(self._sums)}"))
 
 
 def _per_person(mover: Flow | Migration) -> Expr:
-    """For a flow that is given in people, the rate at which as many would leave."""
+    """Return the rate for each person. For a flow given in people, it is the rate at which as many would leave."""
     if not (isinstance(mover, Flow) and mover.in_people and mover.source):
         return mover.rate
     share = call("min", symbol(STEP) * mover.rate / (symbol(mover.source) + TINY), 1 - 1e-12)
@@ -88,11 +101,14 @@ def _per_person(mover: Flow | Migration) -> Expr:
 
 
 def _unmarked(tree: Expr) -> Expr:
+    """Return the tree with none of its compartments marked as acting."""
     return rewrite(tree, lambda node: symbol(node.name.removeprefix(_ACTING)) if node.name else node)
 
 
 @dataclass(frozen=True)
 class Roles:
+    """The parts that a model's flows and compartments play in transmission, as the top of this module defines them."""
+
     infections: tuple[Flow, ...]
     shedding: tuple[Flow, ...]  # driven arrivals that are no infections, such as virus that the ill shed into water
     infected: tuple[str, ...]
@@ -100,7 +116,7 @@ class Roles:
 
 
 def find_roles(problem: Problem, symbols: Mapping[str, Any]) -> Roles:
-    """The roles, or a `ModelError` if the model leaves them in doubt. Of `symbols`, only fixed parameters are read."""
+    """Find the roles, or raise a `ModelError` if they are in doubt. Only fixed parameters are read from `symbols`."""
     model = problem.model
     if model.renewal:
         return Roles(model.flows, shedding=(), infected=model.compartments, infectious=model.compartments)
@@ -111,8 +127,11 @@ def find_roles(problem: Problem, symbols: Mapping[str, Any]) -> Roles:
     entering = [flow for flow in model.flows if flow.target in infected and flow.source not in infected]
     if not named:
         # Infections from outside the population count too, and so do births of infected children.
-        people = _downstream(model, infections, [flow.target for flow in infections])
-        infections += [f for f in entering if f.source or (drivers[f] & infected and f.target in people)]
+        after_infection = _downstream(model, infections, [flow.target for flow in infections])
+        for flow in entering:
+            is_infected_birth = drivers[flow] & infected and flow.target in after_infection
+            if flow.source or is_infected_birth:
+                infections.append(flow)
     others = [flow for flow in model.flows if flow not in infections and drivers[flow] & infected]
     shedding = [flow for flow in others if flow in entering and not flow.source]
     infectious = infected & frozenset().union(*(drivers[flow] for flow in (*infections, *shedding)))
@@ -131,14 +150,19 @@ def find_roles(problem: Problem, symbols: Mapping[str, Any]) -> Roles:
 
 
 def _drivers(problem: Problem, given: Mapping[str, Any]) -> Drivers:
-    """Found by adding one person to each compartment in turn, while everyone else is in the first."""
+    """Find the compartments that drive each flow.
+
+    The rates are computed with nobody acting but those in the remainder, which is usually S. Then one person acts in
+    each other compartment in turn, and any rate that rises is driven by it.
+    """
     model, layout, rates = problem.model, problem.layout, Rates(problem)
-    symbols = problem.symbols(layout.unpack(layout.draw(_PROBES, np.random.default_rng(0))))
+    symbols = problem.symbols(layout.unpack(layout.draw(_PRIOR_DRAWS, np.random.default_rng(0))))
     symbols |= {name: given[name][:1] for name, parameter in model.parameters.items() if not parameter.prior}
     n_steps = problem.timeline.n_steps
-    steps = np.random.default_rng(0).permutation(n_steps)[: max(_MOST_PROBED // model.n_strata, 50)]
+    most_steps = max(_MOST_STEPS_TIMES_STRATA // model.n_strata, _FEWEST_STEPS)
+    steps = np.random.default_rng(0).permutation(n_steps)[:most_steps]
     symbols = at_steps(symbols, steps)
-    everyone = np.broadcast_to(np.array(model.population, float), (_PROBES, len(steps), model.n_strata))
+    everyone = np.broadcast_to(np.array(model.population, float), (_PRIOR_DRAWS, len(steps), model.n_strata))
     state = dict.fromkeys(model.compartments, everyone / len(model.compartments))  # so that no divisor is zero
     nobody: dict[str, Any] = {name: 0.0 for name in model.compartments if name != model.remainder}
     before = rates(symbols, state, nobody)
@@ -152,12 +176,15 @@ def _drivers(problem: Problem, given: Mapping[str, Any]) -> Drivers:
 
 
 def at_steps(symbols: Mapping[str, Any], steps: Ints) -> dict[str, Floats]:
-    """The symbols, from (batch, step or 1, stratum) to (batch, time or 1, stratum)."""
+    """Return the symbols at some of the steps. One that does not change with time is left as it is."""
     return {name: value[:, steps] if value.shape[1] > 1 else value for name, value in symbols.items()}
 
 
 def _cyclic_flows(model: Description, drivers: Drivers) -> list[Flow]:
-    """The driven flows that keep themselves going, alone or through each other."""
+    """Return the driven flows that sustain themselves, alone or through each other. These are the infections.
+
+    It is an error if there are none, or if they make more than one cycle, as two pathogens would.
+    """
     driven = [flow for flow in model.flows if flow.source and drivers[flow]]
     onward = {flow: _downstream(model, driven, [flow.target], drivers) for flow in driven}
     causes = {flow: [other for other in driven if drivers[other] & onward[flow]] for flow in driven}
@@ -174,6 +201,7 @@ def _cyclic_flows(model: Description, drivers: Drivers) -> list[Flow]:
 
 
 def _infected(model: Description, drivers: Drivers, infections: list[Flow]) -> frozenset[str]:
+    """Return the compartments that lie on the way from an infection to a compartment that drives one."""
     infectious = frozenset().union(*(drivers[flow] for flow in infections))
     reached = _downstream(model, infections, [flow.target for flow in infections], drivers)
     return frozenset(name for name in reached if _downstream(model, infections, [name], drivers) & infectious)
@@ -182,17 +210,23 @@ def _infected(model: Description, drivers: Drivers, infections: list[Flow]) -> f
 def _downstream(
     model: Description, infections: list[Flow], starts: Iterable[str | None], drivers: Drivers | None = None
 ) -> set[str]:
-    """Where people can get to without an infection. With `drivers`, also where they cause arrivals."""
+    """Return the compartments that people in `starts` can reach without an infection or a return to the remainder.
+
+    With `drivers`, the search also follows the arrivals that they drive, such as virus shed into water.
+    """
+    flows = [flow for flow in model.flows if flow not in infections and flow.target != model.remainder]
 
     def onward(name: str) -> list[str | None]:
-        flows = [flow for flow in model.flows if flow not in infections and flow.target != model.remainder]
-        return [f.target for f in flows if f.source == name or (drivers and not f.source and name in drivers[f])]
+        targets = [flow.target for flow in flows if flow.source == name]
+        if drivers:
+            targets += [flow.target for flow in flows if not flow.source and name in drivers[flow]]
+        return targets
 
     return reachable(starts, onward)
 
 
 def reachable(starts: Iterable[Any], neighbours: Callable[[Any], Iterable[Any]]) -> set[Any]:
-    """The starts and all that they lead to. None, the end of a flow that is outside the model, is left out."""
+    """Return the starts and all that they lead to. None, which stands for outside the model, is left out."""
     found, pending = {None}, list(starts)
     while pending:
         if (node := pending.pop()) not in found:
@@ -202,7 +236,10 @@ def reachable(starts: Iterable[Any], neighbours: Callable[[Any], Iterable[Any]])
 
 
 def _check_no_doubt(model: Description, infections: list[Flow], others: list[Flow], infected: frozenset[str]) -> None:
-    """`others` are the flows that the infected drive, but that were not taken for infections."""
+    """Refuse a model whose reproduction number would be ambiguous, misleading or infinite.
+
+    `others` are the flows that the infected drive, but that were not taken for infections.
+    """
     for flow in others:
         if flow.source and flow.source not in infected and (flow.target in infected or not model.infections):
             raise ModelError(

@@ -1,4 +1,4 @@
-"""A timeline with no counts yet, to simulate on."""
+"""Makes a timeline on which every count is missing, for simulations and for results that need no data."""
 
 from __future__ import annotations
 
@@ -26,12 +26,15 @@ _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 def unobserved(
     model: Description, periods: int, period_days: int | str | None, start: Any, covariates: Any, closed_on: Any = ()
 ) -> Observations:
-    """Each stream has its own `window`, or else a count each period."""
+    """Return observations with no counts, from the arguments of `Model.simulate`.
+
+    A stream has a count due once in each of its `window`s, if the model gives one, and otherwise in each period.
+    """
     start = start if start is not None else model.start
     given = by_day(model, given_covariates(model, covariates, dated=start is not None))
     if start is not None:
         first = pd.Timestamp(arguments.date(arguments.plain(start, "start"), "start"))
-    else:
+    else:  # Start as soon as every dated covariate has a value. If none has dates, the periods are numbered from 1.
         dates = [column.first for name, column in given.items() if column.dated and name in model.covariates]
         first = max(dates) + pd.Timedelta(days=model.lead_in) if dates else 1
     periods = arguments.whole(periods, "periods", 1, MAX_STEPS)
@@ -39,15 +42,19 @@ def unobserved(
     days = 1 if months else _period_days(model, period_days)
     check_dating(isinstance(first, pd.Timestamp), list(given.values()))
     daily = from_the_start(model, first, days, given)
-    for stream in (stream for stream in model.streams if stream.tested and stream.tested not in daily):
+    for stream in model.streams:
+        if not stream.tested or stream.tested in daily:
+            continue
         if periods > 1:  # R₀ is found on a single period, and needs no observations.
             raise DataError(
                 f'observe.{stream.name}.tested: give "{stream.tested}", the numbers tested, with '
                 f"{option('covariates')}; or make it a number in the model."
             )
-        daily[str(stream.tested)] = np.full((max(map(len, daily.values()), default=1), 1), np.nan)
+        n_days = max(map(len, daily.values()), default=1)
+        daily[stream.tested] = np.full((n_days, 1), np.nan)
     strides = tuple(max((stream.window or 1) // days, 1) for stream in model.streams)
-    timeline = Timeline(model, first, days, np.zeros((0, len(strides)), dtype=np.int64), strides, (), daily)
+    no_periods = np.zeros((0, len(strides)), dtype=np.int64)  # They are added below, by each stream's schedule.
+    timeline = Timeline(model, first, days, no_periods, strides, last_days=(), covariates=daily)
     if closures := Closures.named(arguments.several(closed_on or ())):
         timeline = _with_closed_days(timeline, closures, is_daily=days == 1 and not months)
     timeline = _in_months(timeline, months, periods) if months else timeline.resized(periods)
@@ -55,8 +62,13 @@ def unobserved(
 
 
 def _period_days(model: Description, asked: Any) -> int:
+    """Return the days in a period, which must divide the window of every stream that has one.
+
+    The default is the greatest common divisor of the windows, lengthened if need be to a whole number of steps.
+    """
     windows = [stream.window or 1 for stream in model.streams]
-    usual = math.lcm(math.gcd(*windows), Fraction(model.step).limit_denominator(1000).numerator)
+    fewest_days_of_whole_steps = Fraction(model.step).limit_denominator(1000).numerator
+    usual = math.lcm(math.gcd(*windows), fewest_days_of_whole_steps)
     days = arguments.whole(usual if asked is None else asked, "period_days", 1, 366)
     if any(window % days for window in windows if window > 1):
         raise DataError(f"period_days: {days} does not divide the window of every stream.")
@@ -64,7 +76,7 @@ def _period_days(model: Description, asked: Any) -> int:
 
 
 def _with_closed_days(timeline: Timeline, closures: Closures, *, is_daily: bool) -> Timeline:
-    """The timeline on which each daily stream of events has no count on the closed days."""
+    """Return the timeline on which each daily stream of events has no count on the closed days."""
     names = [stream.name for stream in timeline.model.streams if stream.flows and (stream.window or 1) == 1]
     if not (isinstance(timeline.first, pd.Timestamp) and is_daily and names):
         raise DataError(
@@ -80,7 +92,7 @@ def _with_closed_days(timeline: Timeline, closures: Closures, *, is_daily: bool)
 
 
 def _in_months(timeline: Timeline, months: int, periods: int) -> Timeline:
-    """Days, on which each stream with no `window` has a count every so many calendar months."""
+    """Return a timeline of days, on which each stream with no `window` is counted every so many calendar months."""
     if not isinstance(timeline.first, pd.Timestamp) or timeline.first.day != 1:
         raise DataError(f"Months need dates. Give the first day of a month, as in {option('start', '2020-01-01')}.")
     first = np.datetime64(timeline.first.date())
