@@ -420,7 +420,13 @@ class Model:
         return simulated(problem, params, samples, generator(seed))
 
     def particle_log_likelihood(
-        self, data: Any, params: Mapping[str, Any], particles: int = 1000, seed: int | None = None
+        self,
+        data: Any,
+        params: Mapping[str, Any],
+        particles: int = 1000,
+        seed: int | None = None,
+        *,
+        blocks: str | None = None,
     ) -> float:
         """Estimate the exact log-likelihood of the stochastic model with a particle filter.
 
@@ -429,10 +435,14 @@ class Model:
             params: A value for each estimated parameter.
             particles: The number of particles. With more, the estimate is less noisy and takes longer.
             seed: The same seed gives the same estimate. By default, a fresh one is drawn.
+            blocks: "strata" for the block particle filter, which weights and resamples each stratum alone. Use it for
+                more than a few coupled strata, where the whole filter collapses. It is not exact, and it refuses a
+                stream that totals the strata, or a filtered effect that they share.
 
         Returns:
-            The log of an unbiased estimate of the likelihood. If no particle can explain some period's counts, it is
-                −∞, and a warning names the period.
+            The log of an unbiased estimate of the likelihood, or with `blocks` of an approximation to it. If the filter
+                collapses to one particle, the estimate is too low, and a warning names the periods, strata and
+                streams. If no particle at all can explain some counts, it is −∞.
 
         Example:
             >>> exact = model.particle_log_likelihood(counts, params, seed=1)
@@ -442,7 +452,7 @@ class Model:
         from lawpal_stan._simulation.particle import particle_log_likelihood
 
         problem = self._problem(data)
-        return particle_log_likelihood(problem, read_params(problem, params), particles, generator(seed))
+        return particle_log_likelihood(problem, read_params(problem, params), particles, generator(seed), blocks)
 
     @params_may_come_first(_known_names)
     def reproduction_number(

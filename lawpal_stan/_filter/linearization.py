@@ -71,6 +71,11 @@ class Linearization:
         """The states as each period ends, given the counts so far, on (batch, period, …)."""
         return States.unpacked(self._outputs, len(self.system.states), self._partition)
 
+    @property
+    def log_likelihoods(self) -> Floats:
+        """The log-likelihood of each stratum's counts, on (batch, stratum). That of a total is in the first."""
+        return self._partition.join(self._outputs["log_p"]).sum(axis=(1, 2))
+
     @cached_property
     def updates(self) -> Updates:
         """What each observation did to the filter's state."""

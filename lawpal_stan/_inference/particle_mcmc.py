@@ -36,6 +36,14 @@ from lawpal_stan._inference.random_walk import RandomWalk, Row, collect, recent_
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._simulation.particle import ParticleFilter
+from lawpal_stan._simulation.particle.collapse import Collapse, where
+from lawpal_stan._simulation.particle.estimate import (
+    TRIAL_PARTICLES,
+    blocks_would_help,
+    remedy,
+    tried_out,
+    usual_collapses,
+)
 from lawpal_stan.errors import DataError, option
 
 # The defaults for each chain. They are a judgement, and few because each draw costs a particle filter. `until_mixed`
@@ -53,6 +61,7 @@ _SCREEN_BOUND = 4.0  # on the screen's log ratio, so that it passes any proposal
 _LEARNING_RATE = 0.03  # so that the share of accepted NUTS draws is a mean over about the last 30 iterations
 _DEGREES_OF_FREEDOM = 4  # for heavy tails, with a finite variance
 _TRIES_TO_START = 20
+_CHECKS = 8  # the draws at which the particle filter is checked for collapse
 
 
 def sample_particle(problem: Problem, settings: Settings) -> Draws:
@@ -63,7 +72,9 @@ def sample_particle(problem: Problem, settings: Settings) -> Draws:
     nuts = sample_nuts(approximate, replace(settings, draws=warmup + (1 + retries) * draws, warmup=None))
     if nuts.attrs.get("interrupted"):
         raise KeyboardInterrupt  # Its draws are not exact, so there is nothing to keep.
-    chains = _Chains(ParticleFilter(problem), Filter(approximate), nuts.theta, settings)
+    trials, all_draws = generator(settings.seed, "trials"), nuts.theta.reshape(-1, problem.layout.size)
+    exact, _ = tried_out(ParticleFilter(problem), all_draws, settings.particles or TRIAL_PARTICLES, trials)
+    chains = _Chains(exact, Filter(approximate), nuts.theta, settings)
 
     with progress("Sampling the exact posterior", warmup + draws, settings.progress) as advance:
         history: list[Floats] = []
@@ -81,8 +92,10 @@ def sample_particle(problem: Problem, settings: Settings) -> Draws:
         stats, outcome = until_mixed(chains.draw, draws, stats, problem, settings.progress)
     attrs = {"method": "particle", "likelihood": "exact", "engine": "numba"}
     tuning = {"warmup": warmup, "particles": chains.particles, "particle_noise": noise}
-    problems = "\n".join(_problems(nuts, noise, chains.particles, settings))
     theta = problem.layout.constrain(stats.pop("points"))
+    checks = exact.runs(trials.choice(theta.reshape(-1, problem.layout.size), _CHECKS), chains.particles, trials)
+    collapses = usual_collapses([run.collapses for run in checks])
+    problems = "\n".join(_problems(problem, nuts, noise, collapses, chains.particles, settings))
     return Draws(theta, stats, {**attrs, **tuning, **outcome, "problems": problems})
 
 
@@ -226,9 +239,22 @@ class _Student:
         return self._standard.logpdf(np.linalg.solve(self._root, (points - self._centre).T).T)
 
 
-def _problems(nuts: Draws, noise: float, particles: int, settings: Settings) -> Iterator[str]:
-    """Yield the faults that R-hat could miss: a noisy particle filter, and divergences among the proposals."""
-    if noise > _MOST_NOISE:
+def _problems(
+    problem: Problem, nuts: Draws, noise: float, collapses: list[Collapse], particles: int, settings: Settings
+) -> Iterator[str]:
+    """Yield the faults that R-hat could miss: a collapsed or noisy particle filter, and divergent proposals."""
+    if collapses:
+        advice = remedy(option("particles", 10 * particles))
+        if blocks_would_help(problem, collapses):
+            advice = (
+                "Each particle must suit all the coupled strata at once, which is out of reach for more than a few. "
+                f"Fit with {option('method', 'nuts')} and audit that fit, which can filter the strata one by one."
+            )
+        yield (
+            f"With {particles:,} particles the filter collapses {where(problem, collapses)}, so these draws are not "
+            f"from the exact posterior. {advice}"
+        )
+    elif noise > _MOST_NOISE:
         yield (
             f"With {particles:,} particles the log-likelihood is too noisy (standard deviation {noise:.1f}), so chains "
             f"can stick. Try {option('particles', particles * math.ceil(min(noise, 10) ** 2))}."

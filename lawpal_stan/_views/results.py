@@ -149,6 +149,8 @@ class Audit(AuditResult):
         periods: For each period with a count, the mean `error` of its term, its `spread` and its `noise`.
         points: The `approximate` log-likelihood and its `error` at each point that was measured. Its `kind` is "draw"
             for a posterior draw, or "scout" for a point in the tails beyond the draws.
+        blocks: Whether the block particle filter stood in for the exact likelihood, as it does where coupled strata
+            make the whole filter collapse. The audit is then not exact itself.
         ok: Whether the grade is "close".
         reliable: Whether the grade is "close" or "shifted", so that `shifts` has the corrected values.
 

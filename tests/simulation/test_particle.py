@@ -249,7 +249,7 @@ def estimates(model, data, params, particles, runs):
     problem = model._problem(data)
     filter, symbols = ParticleFilter(problem), problem.symbols(read_params(problem, params))
     rng = np.random.default_rng(1)
-    return np.array([filter.run(symbols, particles, rng).sum() for _ in range(runs)])
+    return np.array([filter.run(symbols, particles, rng).log_likelihood for _ in range(runs)])
 
 
 @pytest.mark.parametrize("name", TINY)

@@ -50,7 +50,7 @@ class Approximation:
     """The linear and normal model about a reference. It is a `LinearModel`."""
 
     def __init__(self, setting: Setting, reference: Reference) -> None:
-        self._setting, self._reference, self.path = setting, reference, reference.path
+        self._setting, self.reference, self.path = setting, reference, reference.path
         self._expansion, timeline = expansion(setting.problem.model), setting.problem.timeline
         system = self._expansion.system
         self._steps = LinearSteps(setting.problem, system, self._expansion.phases, setting.n_blocks)
@@ -98,7 +98,7 @@ class Approximation:
 
     def _symbols(self, steps: Ints) -> dict[str, Any]:
         """Return the symbols in these steps, with the covariances that the effects have in them."""
-        covariance, effects = self._reference.effect_covariance[:, steps + 1], list(enumerate(self._expansion.effects))
+        covariance, effects = self.reference.effect_covariance[:, steps + 1], list(enumerate(self._expansion.effects))
         covariances = {covariance_symbol(a, b): covariance[..., i, j] for i, a in effects for j, b in effects}
         return at_steps(self._setting.symbols, steps) | covariances
 
@@ -109,7 +109,7 @@ class Approximation:
 
     def _add_stream(self, number: int) -> LinearSignal:
         """Add a stream's observations to the steps that close its windows, and return its signal."""
-        timeline, system, reference = self._setting.problem.timeline, self._expansion.system, self._reference
+        timeline, system, reference = self._setting.problem.timeline, self._expansion.system, self.reference
         stream, n_strata = system.streams[number], system.model.n_strata
         # A period in which no window closes is given its own first step, where the stream has no observation either.
         steps, closing = timeline.first_step(np.arange(timeline.n_periods)), np.flatnonzero(timeline.closes[:, number])

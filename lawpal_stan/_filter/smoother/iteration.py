@@ -231,6 +231,10 @@ class Smoothed:
         #: For each member, the most standard deviations by which another pass would have moved anything.
         self.distance = result.distance
 
+    def approximation(self) -> Approximation:
+        """Return the linear and normal model about the smoothed path."""
+        return Approximation(self._setting, self._result.reference)
+
     @property
     def outputs(self) -> Floats:
         """The mean and variance of the compartments and flows, on the axes of `Record.outputs`."""
@@ -277,7 +281,7 @@ class Smoothed:
         """Return the mean, the sd and a drawn error of some quantities, each on (draw, time, quantity, stratum)."""
         smoother, result = self._smoother, self._result
         with np.errstate(all="ignore"):
-            approximation = Approximation(self._setting, result.reference)
+            approximation = self.approximation()
             weights = smoother.in_blocks(smoother.weights[quantities])
             errors = np.moveaxis(kalman.drawn_errors(approximation, weights, times, repeats, rng), -1, 1)
         errors = from_blocks(errors.reshape(-1, *errors.shape[2:]), smoother.problem.model.n_strata)

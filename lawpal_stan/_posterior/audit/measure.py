@@ -26,6 +26,9 @@ from lawpal_stan._posterior.audit.verdict import Evidence, judge
 from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._simulation.particle import ParticleFilter
+from lawpal_stan._simulation.particle.blocks import can_use_blocks
+from lawpal_stan._simulation.particle.collapse import Collapse, where
+from lawpal_stan._simulation.particle.estimate import TRIAL_PARTICLES, blocks_would_help, tried_out, usual_collapses
 from lawpal_stan.errors import LawpalError
 
 # These are judgements, which trade the precision of the audit for its time.
@@ -39,6 +42,10 @@ _PROBES = 0.25  # points in the tails, for each draw
 # A probe counts as unseen if its error exceeds almost all the draws' by this. It is about the noise of a tolerable pair
 # of runs, so that noise alone seldom does it.
 _MARGIN = 0.5
+# With more coupled strata the whole filter is not tried. A judgement: it is slow to prepare, and all but sure to fail.
+_MOST_STRATA_TOGETHER = 30
+# A run that collapsed and ends this much lower than the audit's own never recovered. A judgement, well above the noise.
+_NEVER_RECOVERED = 10.0
 
 
 def run_audit(
@@ -57,12 +64,14 @@ def run_audit(
             "audit: this is an exact fit that was updated with an approximate likelihood, and an audit cannot measure "
             "the error of the update alone. For exact draws, fit all the counts again by particle MCMC."
         )
-    problem, rng = posterior.problem, generator(posterior.seed if seed is None else seed, "audit")
+    seed = posterior.seed if seed is None else seed
+    problem, rng = posterior.problem, generator(seed, "audit")
     draws = None if draws is None else arguments.whole(draws, "draws", 100, 10**6)
     particles = None if particles is None else arguments.whole(particles, "particles", 2, 10**7)
-    exact, approximate = ParticleFilter(problem), Filter(problem)
+    approximate = Filter(problem)
 
     with _progress.progress("Preparing the audit", None, progress):
+        exact = _chosen_filter(problem, posterior.spread(100), particles or TRIAL_PARTICLES, generator(seed, "trials"))
         particles = particles or choose_particles(
             exact, posterior.spread(100), rng, wanted_noise=_WANTED_NOISE, tolerable_noise=_TOLERABLE_NOISE
         )
@@ -71,33 +80,39 @@ def run_audit(
         probes, probe_density = probe_tails(problem, theta, round(_PROBES * len(theta)), rng)
     everywhere = np.concatenate([theta, probes])
     n_chosen = max(_PERIOD_DRAWS * len(theta), _FEWEST_PERIOD_DRAWS)
-    chosen = theta[:: math.ceil(len(theta) / n_chosen)]  # for the errors by period
+    chosen = np.arange(0, len(theta), math.ceil(len(theta) / n_chosen))  # for the errors by period
     with _progress.progress("Auditing", 2 * (len(everywhere) + len(chosen)), progress) as advance:
-        repeats = np.array([exact.terms(everywhere, particles, rng, advance) for _ in range(2)])
-        periods = _period_table(problem, approximate, chosen, _PERIOD_PARTICLES * particles, rng, advance)
+        repeats, collapses = _run_twice(exact, everywhere, particles, rng, advance)
+        totals = repeats.sum(axis=2)  # (run, point)
+        stepwise = ParticleFilter(problem, look_ahead=False, blocks=exact.blocks)
+        terms = _period_terms(
+            stepwise, theta[chosen], totals.min(axis=0)[chosen], _PERIOD_PARTICLES * particles, rng, advance
+        )
 
     log_likelihood = approximate.log_likelihood(everywhere)
     with np.errstate(invalid="ignore"):
-        totals = repeats.sum(axis=2)  # (run, point)
         # It is the likelihood, and not its log, that a particle filter estimates without bias.
         estimates = np.logaddexp(*totals) - math.log(2)
         errors_by_run = (totals - log_likelihood)[:, : len(theta)]
         errors, probe_errors = np.split(estimates - log_likelihood, [len(theta)])
         probe_weights = weigh(estimates[len(theta) :] - probe_density)
-    weights, died = weigh(errors), np.isinf(repeats[0, : len(theta)])
+    weights, at_draws = weigh(errors), collapses[0][: len(theta)]
+    deaths, usual = [each for run in at_draws for each in run if each.died], usual_collapses(at_draws)
     evidence = Evidence(
         likelihood=posterior.likelihood,
         particles=particles,
         noise=noise(errors_by_run),
         spread=_spread(errors_by_run),
         dead=float(np.mean(~np.isfinite(errors))),
-        deadliest=problem.timeline.label(int(died.sum(axis=0).argmax())),
+        deaths=where(problem, deaths) if deaths else "",
+        collapses=where(problem, usual) if usual else "",
+        blocks=exact.blocks,
         fit_ess=_lowest_ess(posterior.theta),
         weights=weights,
         probe_weights=probe_weights,
         unseen=_unseen(errors, probe_errors, probe_weights),
         shifts=_shift_table(problem, posterior.theta, theta, weights),
-        periods=periods,
+        periods=_period_table(problem, approximate, theta[chosen], terms),
     )
     points = pd.DataFrame(
         {
@@ -107,6 +122,29 @@ def run_audit(
         }
     )
     return judge(evidence, points)
+
+
+def _chosen_filter(problem: Problem, theta: Floats, particles: int, rng: np.random.Generator) -> ParticleFilter:
+    """Return the whole filter with the guide that suits these draws, or the block filter if the whole one collapses."""
+    if problem.model.n_strata <= _MOST_STRATA_TOGETHER or not can_use_blocks(problem):
+        whole, collapses = tried_out(ParticleFilter(problem), theta, particles, rng)
+        if not (collapses and blocks_would_help(problem, collapses)):
+            return whole
+    in_blocks, _ = tried_out(ParticleFilter(problem, blocks=True), theta, particles, rng)
+    return in_blocks
+
+
+def _run_twice(
+    filter: ParticleFilter, theta: Floats, particles: int, rng: np.random.Generator, advance: _progress.Advance
+) -> tuple[Floats, list[list[list[Collapse]]]]:
+    """Return the terms of the log-likelihood on (run, point, period), and the collapses of each run at each point."""
+    terms = np.empty((2, len(theta), filter.problem.timeline.n_periods))
+    collapses: list[list[list[Collapse]]] = [[], []]
+    for repeat in range(2):
+        for point, run in enumerate(filter.runs(theta, particles, rng, advance)):
+            terms[repeat, point] = run.terms.sum(axis=1)
+            collapses[repeat].append(run.collapses)
+    return terms, collapses
 
 
 def _spread(repeats: Floats) -> float:
@@ -150,21 +188,29 @@ def _shift_table(problem: Problem, all_draws: Floats, theta: Floats, weights: We
     )
 
 
-def _period_table(
-    problem: Problem,
-    approximate: Filter,
+def _period_terms(
+    filter: ParticleFilter,
     theta: Floats,
+    totals: Floats,
     particles: int,
     rng: np.random.Generator,
     advance: _progress.Advance,
-) -> pd.DataFrame:
-    """Return the mean, the spread and the noise of the error in each period's term of the log-likelihood.
+) -> Floats:
+    """Return each period's term of the log-likelihood on (run, point, period), with NaN from where a run failed.
 
-    The particle filter runs without its look-ahead, which would move part of each term into earlier periods.
+    The filter must have no look-ahead, which would move part of each term into earlier periods. It then fails more
+    easily, so each run is checked against the `totals` that the audit found at its point.
     """
-    exact = ParticleFilter(problem, look_ahead=False)
-    terms = np.array([exact.terms(theta, particles, rng, advance) for _ in range(2)])
-    terms[np.isinf(terms.cumsum(axis=2))] = np.nan  # from the period in which all the particles died
+    terms, collapses = _run_twice(filter, theta, particles, rng, advance)
+    has_failed = np.isinf(terms.cumsum(axis=2))
+    for repeat, point in np.argwhere(terms.sum(axis=2) < totals - _NEVER_RECOVERED):
+        if own := collapses[repeat][point]:
+            has_failed[repeat, point, min(own).period :] = True
+    return np.where(has_failed, np.nan, terms)
+
+
+def _period_table(problem: Problem, approximate: Filter, theta: Floats, terms: Floats) -> pd.DataFrame:
+    """Return the mean, the spread and the noise of the error in each period's term of the log-likelihood."""
     errors = terms - approximate.pointwise(problem.symbols(problem.layout.unpack(theta))).sum(axis=(2, 3))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # for periods that no particle reached
         mean = np.nanmean(errors, axis=(0, 1))

@@ -33,6 +33,7 @@ class AuditResult(Prose):
     shifts: pd.DataFrame
     periods: pd.DataFrame
     points: pd.DataFrame
+    blocks: bool = False
 
     @property
     def ok(self) -> bool:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from lawpal_stan._inference.importance import FOR_AUDIT, Weights
 from lawpal_stan._posterior.audit.result import LARGEST_SHIFT, AuditResult, Grade
+from lawpal_stan._simulation.particle.estimate import remedy
 from lawpal_stan.errors import option, worded
 
 # These limits are judgements. Stricter ones would send more sound fits to the slow exact sampler.
@@ -27,7 +28,9 @@ class Evidence(NamedTuple):
     noise: float
     spread: float
     dead: float  # the share of the draws at which every particle died, twice
-    deadliest: str  # the period where that happened most
+    deaths: str  # the words for where particles died
+    collapses: str  # the words for where the filter collapsed, if it did so at most of the draws
+    blocks: bool
     fit_ess: float  # the lowest effective sample size among the fit's parameters
     weights: Weights  # that turn the audited draws into draws from the exact posterior
     probe_weights: Weights  # that do the same for the tail probes
@@ -44,7 +47,17 @@ def judge(evidence: Evidence, points: pd.DataFrame) -> AuditResult:
         shifts[["exact_mean", "exact_sd", "shift", "sd_ratio"]] = np.nan
     if grade not in ("close", "unknown"):
         better = "" if evidence.likelihood == "moments" else 'likelihood = "moments", or '
-        verdict += f"{_where(evidence)} Fit again with {better}{option('method', 'particle')} for the exact posterior."
+        verdict += _where(evidence)
+        if not evidence.blocks:  # Exact sampling uses the whole filter.
+            verdict += f" Fit again with {better}{option('method', 'particle')} for the exact posterior."
+        elif better:
+            verdict += ' Fit again with likelihood = "moments".'
+    if evidence.blocks:
+        verdict += (
+            " This audit is not exact: a filter of all the coupled strata together would collapse, so a block particle "
+            "filter stood in for the exact likelihood. It cannot see an error that comes from treating the strata's "
+            "states as independent."
+        )
     return AuditResult(
         grade=grade,
         verdict=verdict,
@@ -57,28 +70,35 @@ def judge(evidence: Evidence, points: pd.DataFrame) -> AuditResult:
         shifts=shifts,
         periods=evidence.periods,
         points=points,
+        blocks=evidence.blocks,
     )
 
 
 def _grade(evidence: Evidence) -> tuple[Grade, str]:
     """Return the grade, and its reason in words. The tests run from the gravest fault to the slightest."""
     name, particles = f"The {evidence.likelihood} likelihood", evidence.particles
+    reference = "that of the block particle filter" if evidence.blocks else "the exact one"
     if evidence.dead > _MOST_DEAD:
         return "unknown", (
-            f"Cannot tell: all {particles:,} particles died at {evidence.dead:.0%} of the draws, most often at "
-            f"{evidence.deadliest}. Check that the model can give the counts there exactly, then try "
-            f"{_more_particles(10 * particles)}."
+            f"Cannot tell: all {particles:,} particles died at {evidence.dead:.0%} of the draws, most often "
+            f"{evidence.deaths}. Check that the model can give the counts there exactly, then try "
+            f"{_more_particles(10 * particles, evidence.blocks)}."
+        )
+    if evidence.collapses:
+        return "unknown", (
+            f"Cannot tell: with {particles:,} particles the filter collapsed at most of the draws, "
+            f"{evidence.collapses}. {remedy(_more_particles(10 * particles, evidence.blocks))}"
         )
     if not evidence.noise <= _MOST_NOISE:
         # The variance falls as one over the number of particles, so this many should bring the noise down to 0.5.
         enough = round(particles * 4 * min(evidence.noise, 5) ** 2)
         return "unknown", (
             f"Cannot tell: the particle filter is too noisy (standard deviation {evidence.noise:.1f}) to measure the "
-            f"approximation against. Try {_more_particles(enough)}."
+            f"approximation against. Try {_more_particles(enough, evidence.blocks)}."
         )
     if evidence.spread > _FAR:
         return "far", (
-            f"{name} is far from the exact one: its error varies by {evidence.spread:.1f} log units over the "
+            f"{name} is far from {reference}: its error varies by {evidence.spread:.1f} log units over the "
             "posterior. Do not rely on this fit's estimates or intervals."
         )
     if evidence.fit_ess < FOR_AUDIT.fewest_effective:
@@ -91,7 +111,7 @@ def _grade(evidence: Evidence) -> tuple[Grade, str]:
     ratio = np.maximum(evidence.shifts["sd_ratio"], 1 / evidence.shifts["sd_ratio"])
     if shift.max() <= LARGEST_SHIFT and ratio.max() <= _LARGEST_SD_RATIO:
         return "close", (
-            f"{name} is close to the exact one for this fit: no mean would move by more than {shift.max():.2f} "
+            f"{name} is close to {reference} for this fit: no mean would move by more than {shift.max():.2f} "
             f"posterior standard deviations, and no standard deviation by more than {ratio.max() - 1:.0%}."
         )
     return "shifted", (
@@ -116,9 +136,12 @@ def _doubt(evidence: Evidence) -> str:
     return ""
 
 
-def _more_particles(number: int) -> str:
-    """Advise that many particles. The command line cannot give an audit any, so there it advises the exact fit."""
-    return worded(python=f"particles={number}", command_line=f"the exact fit, --method particle --particles {number}")
+def _more_particles(number: int, blocks: bool) -> str:
+    """Advise that many particles. The command line cannot give an audit any, so there it advises another way."""
+    other_way = f"the exact fit, --method particle --particles {number}"
+    if blocks:
+        other_way = f"fit.audit(particles={number}) in Python"
+    return worded(python=f"particles={number}", command_line=other_way)
 
 
 def _where(evidence: Evidence) -> str:

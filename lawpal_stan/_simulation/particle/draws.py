@@ -1,7 +1,7 @@
-"""Exact binomial draws for a block of particles, accurate for any number of trials.
+"""Exact binomial draws for a batch of particles, accurate for any number of trials.
 
 A probability is given as two weights, `yes` and `no`, so that neither it nor its complement loses digits to rounding.
-The draws of a block go through each stage together, in loops that the compiler can vectorise.
+The draws of a batch go through each stage together, in loops that the compiler can vectorise.
 """
 
 import math
@@ -30,12 +30,12 @@ _RESULTS, _TRIALS, _P, _U, _V = range(1, 6)
 class Scratch(NamedTuple):
     """Working space for `binomials`, which may not allocate its own."""
 
-    places: Ints  # for each draw in the queue of rejection sampling, its place in the block
+    places: Ints  # for each draw in the queue of rejection sampling, its place in the batch
     rows: Floats  # (6, draw)
 
 
 def empty_scratch(size: int) -> Scratch:
-    """Return working space for blocks of up to `size` draws."""
+    """Return working space for batches of up to `size` draws."""
     rows = aligned_empty(6, size + _LANES)
     rows.fill(1)  # The attempts that only fill a vector read what is here.
     return Scratch(np.zeros(size + _LANES, dtype=np.int64), rows)

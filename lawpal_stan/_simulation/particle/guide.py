@@ -9,7 +9,7 @@ Johansen and Lee (2017), The iterated auxiliary particle filter.
 A function of that form is held as the matrix S = [a, −B], so that the gradient of its log is S [1, x].
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from lawpal_stan._base.arrays import Floats
 from lawpal_stan._description.expressions import TINY, Evaluator, evaluate
-from lawpal_stan._filter.linearization import Linearization
+from lawpal_stan._filter.linearization import Linearization, Transitions
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._simulation.compiling import INNER, OUTER, njit
 from lawpal_stan._simulation.particle.sparse import expected_events
@@ -40,7 +40,7 @@ class _Steps(NamedTuple):
     loadings: Floats  # (step, noise, entry): what one standard deviation of each noise adds
 
 
-class _Factors(NamedTuple):
+class Factors(NamedTuple):
     """The Gaussian approximation to the likelihood of each observation, on (step, observation, …).
 
     Each multiplies ψ by exp(slope z − ½ precision z²), where z = gradient · x.
@@ -51,36 +51,57 @@ class _Factors(NamedTuple):
     precision: Floats
 
 
+class LinearModel(NamedTuple):
+    """A problem made linear and Gaussian, which is all that a guide is computed from."""
+
+    transitions: Transitions  # on (step, unit, …)
+    factors: Callable[[int], Factors]  # of a unit's observations, given its number
+
+
+def along_filter(unit: Unit, linear: Linearization) -> LinearModel:
+    """Return the model made linear along the path of the `moments` filter."""
+    with np.errstate(all="ignore"):
+        transitions = Transitions(*(part[0] for part in linear.transitions()))
+    return LinearModel(transitions, lambda block: _factors(unit, linear, block, transitions.after[:, block]))
+
+
 def find_guides(
     unit: Unit,
-    linear: Linearization,
+    problem: Problem,
+    linear: LinearModel,
     symbols: Mapping[str, Floats],
     matrices: Mapping[str, Floats],
     passes_back: NDArray[np.bool_],
 ) -> Iterator[dict[str, Floats]]:
     """Yield the guide of each unit of a problem, as the named arrays that its steps read.
 
-    A unit on which the `moments` filter failed gets no arrays, and so runs unguided. `passes_back` says, for each step,
+    A unit whose linear model is undefined gets no arrays, and so runs unguided. `passes_back` says, for each step,
     whether the observations in it and after it also guide the step before.
     """
     transfer = _transfer_matrix(unit, matrices)
     with np.errstate(all="ignore"):
-        transitions = linear.transitions()
-        loadings = _loadings(unit, transitions.before[0], symbols, matrices) @ transfer[1:, 1:].T
-    for block in range(linear.n_blocks):
+        loadings = _loadings(unit, linear.transitions.before, symbols, matrices) @ transfer[1:, 1:].T
+    for block in range(loadings.shape[1]):
         with np.errstate(all="ignore"):
-            before, after, J, Q = (part[0, :, block] for part in transitions)
+            before, after, J, Q = (part[:, block] for part in linear.transitions)
             J, G = J * passes_back[:, None, None], loadings[:, block]
-            start = _start_covariance(unit, before[0], linear.problem.model.population[block:])
+            start = _start_covariance(unit, before[0], problem.model.population[block:])
             from_moves = Q - G.swapaxes(1, 2) @ G
             Q = np.concatenate([start[None], from_moves]) + _ADDED_STEP_VARIANCE * np.diag(unit.is_people)
             offset = after - np.einsum("sij,sj->si", J, before)
             steps = _Steps(_with_start(offset), _with_start(J), Q, _with_start(G))
-            arrays = _guide_arrays(unit, steps, _factors(unit, linear, block, after), transfer)
-            if counts := _sparse_counts(unit, linear.problem, block):
+            arrays = _guide_arrays(unit, steps, _flattened(unit, linear.factors(block)), transfer)
+            if counts := _sparse_counts(unit, problem, block):
                 arrays[EVENTS] = events = expected_events(before, after, J * unit.is_people, *counts)
                 events[1:, 0] = events[1:, 0] @ transfer
         yield arrays if all(np.isfinite(array.sum()) for array in arrays.values()) else {}
+
+
+def flat_guide(unit: Unit, n_steps: int) -> dict[str, Floats]:
+    """Return all the arrays of a guide that favours no state over another."""
+    shape, events = (n_steps + 1, unit.size, unit.size + 1), np.zeros((n_steps + 1, 2, unit.size + 1))
+    events[:, :, 0] = 1
+    return {PSI: np.zeros(shape), SLOPES: np.zeros((shape[0], 1 + len(unit.noises), *shape[1:])), EVENTS: events}
 
 
 def _sparse_counts(unit: Unit, problem: Problem, block: int) -> tuple[Floats, NDArray[np.bool_]] | None:
@@ -112,7 +133,7 @@ def _loadings(unit: Unit, path: Floats, symbols: Mapping[str, Floats], matrices:
     states = by_state.reshape(len(system.states), n_steps, system.model.n_strata)
     values = {name: value[0] for name, value in symbols.items()} | dict(zip(system.moving, states, strict=False))
     for each in system.sums:
-        terms = np.broadcast_to(evaluate(each.term, values), states.shape[1:])
+        terms = np.broadcast_to(evaluate(system.without_noise(each.term), values), states.shape[1:])
         values[each.name] = terms.sum(1, keepdims=True) if each.matrix == "total" else terms @ matrices[each.matrix].T
     for number, (noise, strata) in enumerate(unit.noises):
         variance, *slopes = Evaluator([noise.variance, *unit.loadings[noise]])(values)
@@ -144,7 +165,7 @@ def _transfer_matrix(unit: Unit, matrices: Mapping[str, Floats]) -> Floats:
     return whole
 
 
-def _factors(unit: Unit, linear: Linearization, block: int, predicted: Floats) -> _Factors:
+def _factors(unit: Unit, linear: Linearization, block: int, predicted: Floats) -> Factors:
     """Return the Gaussian factors that would have changed the `moments` filter's state as the observations did."""
     timeline, updates = linear.problem.timeline, linear.updates
     periods, closes = np.maximum(timeline.period_of_step, 0), timeline.closes[:, :, None]
@@ -157,15 +178,25 @@ def _factors(unit: Unit, linear: Linearization, block: int, predicted: Floats) -
     # A factor of the precision p gives shrink = p / (1 + p V), where V = g · c is the variance of the signal.
     precision = np.maximum(shrink, 0) / np.maximum(1 - shrink * (g * c).sum(axis=2), 1e-9)
     signal = (g * corrected).sum(axis=2)
-    per_person = abs(g * unit.is_people).max(axis=2)  # the most that one person adds to the signal
+    per_person = _per_person(unit, g)
     # A surprising count can raise the filter's variance. Its factor must still have a peak, as a Poisson one does.
     precision = np.maximum(precision, shift / (abs(signal) + per_person + TINY) * (per_person > 0))
-    flattening = _TEMPERING / (1 + precision * _ADDED_OBSERVATION_VARIANCE * per_person**2)
-    slope = shift + precision * signal
-    return _Factors(*map(_with_start, (g, flattening * slope, flattening * precision)))
+    return Factors(g, shift + precision * signal, precision)
 
 
-def _guide_arrays(unit: Unit, steps: _Steps, factors: _Factors, transfer: Floats) -> dict[str, Floats]:
+def _flattened(unit: Unit, factors: Factors) -> Factors:
+    """Return the factors made less sharp, with none for the start."""
+    g, slope, precision = factors
+    flattening = _TEMPERING / (1 + precision * _ADDED_OBSERVATION_VARIANCE * _per_person(unit, g) ** 2)
+    return Factors(*map(_with_start, (g, flattening * slope, flattening * precision)))
+
+
+def _per_person(unit: Unit, gradient: Floats) -> Floats:
+    """Return the most that one person adds to each observation's signal."""
+    return abs(gradient * unit.is_people).max(axis=2)
+
+
+def _guide_arrays(unit: Unit, steps: _Steps, factors: Factors, transfer: Floats) -> dict[str, Floats]:
     """Run the backward pass, and return its results in the form that a step reads."""
     n_steps, n_noises, n = steps.loadings.shape
     psi, slopes = np.zeros((n_steps, n, n + 1)), np.empty((n_steps, 1 + n_noises, n, n + 1))
@@ -188,7 +219,7 @@ def _guide_arrays(unit: Unit, steps: _Steps, factors: _Factors, transfer: Floats
 
 
 @njit(**OUTER)
-def _backward_pass(steps: _Steps, factors: _Factors, psi: Floats, slopes: Floats, work: Floats) -> None:
+def _backward_pass(steps: _Steps, factors: Factors, psi: Floats, slopes: Floats, work: Floats) -> None:
     """Compute S from the last step to the first.
 
     `psi[step]` gets the S of the later observations, as a function of the state that the step ends in. `slopes[step]`

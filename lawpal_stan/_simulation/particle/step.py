@@ -8,7 +8,8 @@ The argument `guide` names the arrays that the guide has. If it has none, only t
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 
 from lawpal_stan._description.expressions import ONE, ZERO, Expr, add_all, call, select, symbol, walk
 from lawpal_stan._description.families import FAMILIES
@@ -62,20 +63,39 @@ def trace_step(unit: Unit, streams: Collection[StreamModel], guide: Collection[s
 
     updates = trace.by_entry([part.update or symbol(part.name) for part in system.states])
     trace.set_states(updates)  # Reporting depends on the effects as they are after the step.
-    for stream in filter(unit.is_conditioned_on, streams):
-        for strata in unit.groups(together=stream.summed):
+    for number, (stream, strata) in enumerate(unit.series):
+        if stream in streams and unit.is_conditioned_on(stream):
             counted, count = unit.entries(stream.counted, strata), trace.count(stream, strata[0])
-            pools = condition_on_count(tape, pools, counted, count, trace.log_weight)
+            with trace.scoring(number):
+                pools = condition_on_count(tape, pools, counted, count, trace.log_weight)
     people = draw_transitions(tape, pools, trace.log_ratio)
     state = [people[entry] if unit.is_people[entry] else updates[entry] for entry in range(unit.size)]
     trace.transfer(state)
 
     trace.set_states(state)
-    for stream in streams:
-        if not unit.is_conditioned_on(stream):
-            for strata in unit.groups(together=stream.summed):
+    for number, (stream, strata) in enumerate(unit.series):
+        if stream in streams and not unit.is_conditioned_on(stream):
+            with trace.scoring(number):
                 trace.weigh(stream, strata)
     return trace.finished(state)
+
+
+def trace_terms(unit: Unit, sums: Collection[int]) -> Tape:
+    """Return the tape by which a block writes its own terms of some sums over strata, in the rows of those sums.
+
+    A term that depends on noise, as the expected number of people who leave may, gets an unguided draw of its own.
+    """
+    trace = _Trace(unit, guide=())
+    trace.set_states([trace.tape.read(STATES + entry) for entry in range(unit.size)])
+    trace.draw_noises()
+    for number in sums:
+        trace.tape.write(sum_row(unit, number), trace.bound(unit.system.sums[number].term, 0))
+    return trace.tape
+
+
+def sum_row(unit: Unit, number: int) -> int:
+    """Return the row of a block's particles that holds one of the sums over strata."""
+    return STATES + unit.size + len(unit.series) + number
 
 
 class _Trace:
@@ -112,7 +132,10 @@ class _Trace:
         strata = self.unit.strata
         for k, values in enumerate(self._values):
             values |= zip((part.name for part in self.system.states), state[k :: len(strata)], strict=True)
-        for each in self.system.sums:
+        for number, each in enumerate(self.system.sums):
+            if self.unit.is_block:
+                self._values[0][each.name] = self.tape.read(sum_row(self.unit, number))
+                continue
             terms = [self.bound(each.term, k) for k in strata]
             total = self.tape.sum(terms) if each.matrix == "total" else None
             for k, values in enumerate(self._values):
@@ -194,6 +217,13 @@ class _Trace:
         complete = in_stratum(present(stream), k) * self.bound(stream.completeness, k)
         reporting_sd = self.bound(stream.reporting_sd, k) if stream.reporting_sd else None
         return Count(in_stratum(observed(stream), k), complete, self.bound(stream.reporting, k), reporting_sd)
+
+    @contextmanager
+    def scoring(self, series: int) -> Iterator[None]:
+        """Write what an observation adds to the log weight in its series' row, to trace any collapse to it."""
+        before = self.log_weight.value
+        yield
+        self.tape.write(STATES + self.unit.size + series, self.log_weight.value - before)
 
     def weigh(self, stream: StreamModel, strata: Sequence[int]) -> None:
         """Multiply the weight by the probability of a stream's observation of these strata, given the state."""

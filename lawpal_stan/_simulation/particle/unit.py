@@ -23,14 +23,17 @@ class Unit:
 
     A particle holds each state of the system in each stratum of the unit. With K strata, state i in stratum k is the
     particle's *entry* i × K + k.
+
+    In the block filter each stratum is a unit although they are coupled, and its sums over strata are given to it.
     """
 
     system: System
     routes: tuple[Routes, ...]  # for each transfer
+    is_block: bool = False
 
     @cached_property
     def n_strata(self) -> int:
-        return 1 if self.system.is_panel else self.system.model.n_strata
+        return 1 if self.is_block or self.system.is_panel else self.system.model.n_strata
 
     @property
     def strata(self) -> range:
@@ -64,6 +67,16 @@ class Unit:
     def groups(self, *, together: bool) -> list[Sequence[int]]:
         """Return the strata as one group if they go `together`, and otherwise as a group each."""
         return [self.strata] if together else [[k] for k in self.strata]
+
+    @cached_property
+    def series(self) -> list[tuple[StreamModel, Sequence[int]]]:
+        """The series of observations: each stream in each stratum, or in all of them if it is their total."""
+        return [(stream, strata) for stream in self.system.streams for strata in self.groups(together=stream.summed)]
+
+    @property
+    def n_rows(self) -> int:
+        """The rows of a particle after its weight and guidance: its entries, its series, and a block's sums."""
+        return self.size + len(self.series) + self.is_block * len(self.system.sums)
 
     def is_conditioned_on(self, stream: StreamModel) -> bool:
         """Return whether the moves are drawn given this stream's counts, as `counts.py` describes.

@@ -15,7 +15,7 @@ def plot_audit(audit: AuditResult) -> Figure:
     """Draw the error at each point and in each period, and the shifts of the means if they are reliable."""
     panels = 3 if audit.reliable else 2
     figure, axes = style.grid(panels, panels, height=3.2)
-    _draw_points(axes[0], audit.points)
+    _draw_points(axes[0], audit.points, "Block filter" if audit.blocks else "Exact")
     _draw_periods(axes[1], audit.periods)
     if audit.reliable:
         _draw_shifts(axes[2], most_shifted(audit)["shift"][::-1])
@@ -23,7 +23,7 @@ def plot_audit(audit: AuditResult) -> Figure:
     return figure
 
 
-def _draw_points(ax: Axes, points: pd.DataFrame) -> None:
+def _draw_points(ax: Axes, points: pd.DataFrame, reference: str) -> None:
     """Draw the error against the approximate log-likelihood, for the points that have any weight."""
     points = points[np.isfinite(points["error"])]
     approximate, exact = points["approximate"], points["approximate"] + points["error"]
@@ -31,7 +31,7 @@ def _draw_points(ax: Axes, points: pd.DataFrame) -> None:
     for kind, label, colour in (("scout", "beyond the draws", style.DATA), ("draw", "posterior draws", style.MODEL)):
         own = points[points["kind"] == kind]
         ax.plot(own["approximate"], own["error"], "o", color=colour, markersize=2.5, alpha=0.6, mew=0, label=label)
-    style.heading(ax, "Exact less approximate")
+    style.heading(ax, f"{reference} less approximate")
     ax.set_xlabel("approximate log-likelihood", fontsize=9, color=style.INK)
     ax.locator_params(axis="x", nbins=4)
     ax.legend(frameon=False, fontsize=8, markerscale=2, handletextpad=0)

@@ -11,6 +11,7 @@ from lawpal_stan._inference.draws import Draws
 from tests import enumeration
 from tests.examples import EXAMPLES, example
 from tests.fits import finished
+from tests.simulation.towns import many_towns
 
 pytestmark = pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
 
@@ -151,3 +152,22 @@ def test_a_panel_of_real_signals_whose_filter_is_exact_has_no_error():
     assert audit.grade == "close"
     assert np.exp(audit.points["error"]).mean() == pytest.approx(1, abs=0.05)
     assert audit.periods["error"].abs().max() < 0.1
+
+
+@pytest.mark.study
+def test_coupled_strata_that_collapse_the_whole_filter_are_audited_in_blocks():
+    model, data = many_towns()
+    audit = audited(grid_fit(model, data, np.linspace(0.3, 0.5, 200)), draws=100, particles=200)
+    assert audit.blocks
+    assert "This audit is not exact" in audit.verdict
+    assert 'method="particle"' not in audit.verdict
+    assert audit.grade != "unknown"
+    assert abs(audit.points["error"].mean()) < 5
+
+
+def test_a_collapse_is_placed_and_no_grade_is_given():
+    model = decay("moments", 1).replace(observe={"ends": {"flow": "I -> R", "distribution": "poisson", "reporting": 1}})
+    fit = fit_with(model, [90, 75, 9000, 50], np.random.default_rng(1).normal(0.2, 0.01, (100, 1)))
+    audit = audited(fit, draws=100, particles=50)
+    assert (audit.grade, audit.blocks) == ("unknown", False)
+    assert "collapsed at most of the draws, at period 3" in audit.verdict

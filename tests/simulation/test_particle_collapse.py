@@ -1,0 +1,49 @@
+"""A particle filter that fails says where, and its advice works."""
+
+import numpy as np
+import pytest
+
+import lawpal_stan as lp
+from lawpal_stan._simulation.particle import ParticleFilter
+from tests.simulation.towns import many_towns
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::lawpal_stan.LawpalWarning")]
+
+POISSON = {"distribution": "poisson", "reporting": 1}
+
+
+def test_many_coupled_strata_collapse_and_blocks_mend_it():
+    model, data = many_towns()
+    with pytest.warns(lp.LawpalWarning, match=r'collapsed at period .* in "town .*Use blocks="strata"'):
+        whole = model.particle_log_likelihood(data, {"beta": 0.4}, 200, 1)
+    in_blocks = model.particle_log_likelihood(data, {"beta": 0.4}, 200, 1, blocks="strata")
+    assert in_blocks == pytest.approx(model.log_likelihood(data, {"beta": 0.4}), abs=5)
+    assert whole < in_blocks - 20
+
+
+@pytest.mark.parametrize("blocks", [None, "strata"])
+def test_a_wrong_count_is_named_by_its_date_stratum_and_stream(blocks):
+    model = lp.Model(
+        population=[5000, 5000],
+        strata={"names": ["North", "South"], "contact": [[1, 0.01], [0.01, 1]]},
+        flows={"S -> I": "0.3 * contact(I / N)", "I -> R": 0.2},
+        initial={"I": 100},
+        observe={"cases": {"flow": "S -> I", **POISSON}, "ends": {"flow": "I -> R", **POISSON}},
+    )
+    data = model.simulate({}, 10, seed=1, start="2024-03-01").isel(replicate=0)
+    data["ends"] = data["ends"].astype(float)
+    data["ends"][6, 1] = 3000
+    with pytest.warns(lp.LawpalWarning, match=r'at 2024-03-07.* in "South" \(the counts of "ends"\).*leave them out'):
+        model.particle_log_likelihood(data, {}, 200, 1, blocks=blocks)
+    data["ends"][6, 1] = np.nan
+    assert np.isfinite(model.particle_log_likelihood(data, {}, 200, 1, blocks=blocks))
+
+
+@pytest.mark.parametrize("blocks", [False, True])
+def test_the_smoothed_guide_gives_the_same_likelihood_with_little_noise(blocks):
+    model, data = many_towns(3)
+    problem = model._problem(data)
+    first, theta = ParticleFilter(problem, blocks=blocks), np.full((6, 1), 0.4)
+    expected = first.log_likelihood(theta, 3000, np.random.default_rng(1)).mean()
+    found = first.with_smoothed_guide().log_likelihood(theta, 1000, np.random.default_rng(2))
+    assert found == pytest.approx(expected, abs=1)
