@@ -1,7 +1,7 @@
 """Summaries of a forecast's paths: quantiles, the peak, the chance of passing a threshold, and a scenario's effect."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +25,7 @@ from lawpal_stan._forecast.series import (
 from lawpal_stan._problem.schedules import REPORT, Even
 from lawpal_stan.errors import LawpalError
 
-#: The label of the sum over strata.
+#: The usual label of the sum over strata. `total_label` gives one that no stratum has.
 TOTAL = "all strata"
 #: The 23 levels that the hubs ask for.
 HUB_LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
@@ -35,6 +35,14 @@ HUB_LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.
 _EDGE_DAYS = 7
 # A peak's sentence mentions a caveat that applies to this share of the paths, which is one tail of a 90% interval.
 _LEAST_SHARE_MENTIONED = 0.05
+
+
+def total_label(stratum_names: Collection[str]) -> str:
+    """Return the label that tables give to the sum over the strata. It differs from the name of every stratum."""
+    label = TOTAL
+    while label in stratum_names:
+        label += " (total)"
+    return label
 
 
 def path_quantiles(paths: Any, levels: Any) -> Floats:
@@ -66,7 +74,7 @@ def quantiles(forecast: xr.Dataset, levels: Sequence[float] = (0.05, 0.25, 0.5, 
 
     Returns:
         A row for each stream, stratum and period, and a column for each level. The total over the strata is labelled
-        "all strata".
+        "all strata", or "all strata (total)" if a stratum has that name.
 
     Example:
         >>> lp.forecasts.quantiles(fit.forecast(14), [0.05, 0.5, 0.95]).loc["cases"]
@@ -74,7 +82,7 @@ def quantiles(forecast: xr.Dataset, levels: Sequence[float] = (0.05, 0.25, 0.5, 
     checked = checked_levels(levels)
     columns = [f"{100 * level:g}%" for level in checked]
     tables = {}
-    total = f"{TOTAL} (total)" if TOTAL in one_arm(forecast).indexes.get("stratum", ()) else TOTAL
+    total = total_label(one_arm(forecast).indexes.get("stratum", ()))
     for name in counted_streams(forecast):
         for stratum in strata(forecast, name):
             paths = pick(forecast, name, stratum).paths

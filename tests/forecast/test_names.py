@@ -62,3 +62,46 @@ def test_the_numbers_tested_cannot_have_the_name_of_a_result(name):
     model = model.replace(observe=model.to_dict()["observe"] | {"survey": survey})
     with pytest.raises(lp.DataError, match=f'results use the name "{name}"'):
         model.simulate(PARAMS, 3, covariates={name: [500] * 3})
+
+
+def with_strata(names):
+    """A model whose cases are counted in each stratum and whose recoveries only in total, and counts from it."""
+    cases = {"flow": "S -> I", "reporting": 0.5}
+    model = lp.Model(
+        population=[20_000, 60_000],
+        strata={"names": names},
+        flows={"S -> I": "beta * I / N", "I -> R": 0.2},
+        initial={"I": 100},
+        observe={"cases": cases, "recoveries": cases | {"flow": "I -> R", "strata": "total"}},
+        parameters={"beta": "lognormal(-1, 0.3)"},
+    )
+    return model, model.simulate(PARAMS, 24, seed=1, start="2024-01-01").isel(replicate=0)
+
+
+@pytest.mark.parametrize(
+    ("names", "total"),
+    [
+        (["a", "b"], "all strata"),
+        (["all strata", "b"], "all strata (total)"),
+        (["all strata", "all strata (total)"], "all strata (total) (total)"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:FluSight")
+def test_quantiles_and_hub_tables_keep_the_total_apart_from_a_stratum_of_its_name(names, total):
+    forecast = fit_about(*with_strata(names), PARAMS, chains=2, draws=4).forecast(1, samples=9)
+    paths = forecast["cases"].isel(time=0)
+    medians = {total: paths.sum("stratum").median(), **{name: paths.sel(stratum=name).median() for name in names}}
+    expected = [(label, int(median)) for label, median in medians.items()]
+
+    table = lp.forecasts.quantiles(forecast, [0.5])["50%"]["cases"].droplevel("time")
+    assert list(table.items()) == expected
+    hub = lp.forecasts.hub_table(forecast, "US", targets={"cases": "inc case"}).query("output_type_id == 0.5")
+    assert list(zip(hub["stratum"], hub["value"], strict=True)) == expected
+
+
+@pytest.mark.sampling
+def test_a_backtest_keeps_the_total_apart_from_a_stratum_of_its_name():
+    model, data = with_strata(["all strata", "b"])
+    scores = lp.backtest(model, data, 2, 1, seed=1, method="laplace", samples=20, workers=1, progress=False).scores
+    labels = scores.groupby("stream")["stratum"].agg(set).to_dict()
+    assert labels == {"cases": {"all strata", "b"}, "recoveries": {"all strata (total)"}}

@@ -10,7 +10,7 @@ from lawpal_stan._forecast.hub.rules import HORIZON, LOCATION
 from lawpal_stan._forecast.hub.table import Block, Output, Plan
 from lawpal_stan._forecast.hub.weeks import SATURDAY, horizons, in_weeks, last_observed_day
 from lawpal_stan._forecast.series import Series, pick, strata
-from lawpal_stan._forecast.summaries import HUB_LEVELS, TOTAL, counted_streams
+from lawpal_stan._forecast.summaries import HUB_LEVELS, counted_streams, total_label
 from lawpal_stan.errors import LawpalWarning, option
 
 _END_DATE = "target_end_date"
@@ -36,6 +36,7 @@ def default_plan(
         days_since_saturday = (last_day.weekday() - SATURDAY) % 7
         reference_date = last_day - pd.Timedelta(days=days_since_saturday) if weekly else last_day
 
+    total = total_label(forecast.indexes.get("stratum", ()))
     blocks = []
     for stream in targets or counted_streams(forecast):
         for stratum in strata(forecast, stream):
@@ -46,7 +47,7 @@ def default_plan(
                 "reference_date": f"{reference_date:%Y-%m-%d}",
                 "target": targets[stream] if targets else _target_name(series),
                 LOCATION: location,
-                "stratum": stratum or TOTAL,
+                "stratum": stratum or total,
             }
             blocks.append(Block(series, task_ids, [Output("quantile", levels or HUB_LEVELS, series.is_whole)]))
 

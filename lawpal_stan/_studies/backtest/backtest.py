@@ -19,7 +19,7 @@ from lawpal_stan._base.seeds import checked_seed, generator
 from lawpal_stan._data import Vintages
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._forecast.forecast import checked_samples, path_values, run_on
-from lawpal_stan._forecast.summaries import TOTAL
+from lawpal_stan._forecast.summaries import total_label
 from lawpal_stan._forecast.update import SampledDraws
 from lawpal_stan._model import Model
 from lawpal_stan._problem.completeness import is_final
@@ -198,7 +198,7 @@ def _scored(problem: Problem, view: View, forecast: Floats, rng: np.random.Gener
             continue
         labels: dict[str, Any] = {"stream": stream.name}
         if model.strata:
-            labels["stratum"] = TOTAL if stream.total else model.strata.names[stratum]
+            labels["stratum"] = total_label(model.strata.names) if stream.total else model.strata.names[stratum]
         horizons = periods.numbers_after(start, start + ahead)
         labels |= {"origin": view.label, "horizon": horizons, "time": periods.labels(start + ahead)}
         observed = counts[start + ahead, number, stratum]
