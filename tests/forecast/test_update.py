@@ -88,6 +88,23 @@ def test_an_update_does_not_mend_a_fit_that_had_not_converged():
     assert "up to 2024-01-14: One chain cannot show" in str(fit.update(CASES[:15]).diagnose())
 
 
+@pytest.mark.parametrize("window", [1, 7])
+def test_a_stream_keeps_its_old_counts_until_its_own_new_ones_start(window):
+    recoveries = {"flow": "I -> R", "reporting": 0.5, "reporting_sd": 0.1}
+    model = MODEL.replace(observe=MODEL.to_dict()["observe"] | {"recoveries": recoveries})
+    truth = model.simulate({"beta": 0.35}, 28, seed=1, start="2024-01-01").isel(replicate=0)
+    cases, recovered = truth["cases"].to_series(), truth["recoveries"].to_series().resample(f"{window}D").sum()
+    fit = fit_about(model, {"cases": cases[:21], "recoveries": recovered[:"2024-01-21"]}, {"beta": 0.35})
+
+    # The new cases start on 8 January. The new recoveries start a week later, and revise those that they overlap.
+    revised = recovered + (recovered.index >= "2024-01-15")
+    updated = fit.update({"cases": cases[7:], "recoveries": revised["2024-01-15":]})
+    observed = updated.idata["observed_data"].to_dataset()
+    assert observed["cases"].to_numpy().tolist() == cases.tolist()
+    assert observed["recoveries"].dropna("time").to_numpy().tolist() == revised.tolist()
+    assert observed["recoveries_days"].to_numpy().tolist() == ([0] * (window - 1) + [window]) * len(revised)
+
+
 def test_a_sampled_effect_and_a_covariate_run_on():
     model = MODEL.replace(
         flows={"S -> I": "beta * exp(x) * open * I / N", "I -> R": 0.2},
