@@ -4,6 +4,7 @@ Smoothing one draw of the parameters takes several passes over the counts, but e
 So as many draws are smoothed as a few seconds allow, and each gives several paths.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -25,6 +26,7 @@ from lawpal_stan._simulation.simulator import Simulator, given_symbol
 
 Symbols = dict[str, Floats]
 Drawn = TypeVar("Drawn")
+_START = "#start"  # the name under which a first state travels with the symbols of its draw
 
 # As timed on one core for models of 8 to 20 states, smoothing one draw takes roughly steps × blocks × (_PER_BLOCK +
 # _PER_ENTRY × rows² + _PER_PRODUCT × rows³) seconds.
@@ -123,22 +125,28 @@ class Smoothing:
         """Simulate n epidemics whose effects follow smoothed paths, and return their counts.
 
         Those are on (draw, period, stream, stratum). All else is drawn afresh, just as it is with sampled effects.
+        A renewal model also takes its lead-in from the smoother, since those infections stand for its initial state.
         """
         simulator, timeline = Simulator(self.problem, given_effects=True), self.problem.timeline
         size = timeline.n_steps * self.problem.model.n_strata * len(simulator.effects)
         sharing = math.ceil(n / np.clip(_NUMBERS_AT_ONCE // size, _FEWEST_EFFECT_PATHS, _MOST_EFFECT_PATHS))
 
-        def effect_paths(smoothed: Smoothed, repeats: int) -> Symbols:
-            return smoothed.effect_paths(repeats, rng)
+        def learned(smoothed: Smoothed, repeats: int) -> Symbols:
+            start = {_START: smoothed.first_states(repeats, copy.deepcopy(rng))} if self.problem.model.renewal else {}
+            return start | {given_symbol(name): path for name, path in smoothed.effect_paths(repeats, rng).items()}
 
         batches = (
-            symbols | {given_symbol(name): path[kept] for name, path in effects.items()}
-            for symbols, effects, kept in self._drawn(math.ceil(n / sharing), size, effect_paths)
+            symbols | {name: values[kept] for name, values in drawn.items()}
+            for symbols, drawn, kept in self._drawn(math.ceil(n / sharing), size, learned)
         )
         counts = []
-        for symbols in _joined(batches, self.problem.known, _SIMULATED_AT_ONCE // (size * sharing)):
+        for joined in _joined(batches, self.problem.known, _SIMULATED_AT_ONCE // (size * sharing)):
+            batch = _length(joined) * sharing
+            symbols = _members(joined, np.arange(batch) // sharing)
+            start = symbols.pop(_START, None)
+            resume = None if start is None else (0, np.broadcast_to(start, (batch, *start.shape[1:])))
             with np.errstate(over="ignore"):
-                counts.append(simulator.run(_members(symbols, np.arange(_length(symbols)).repeat(sharing)), rng).counts)
+                counts.append(simulator.run(symbols, rng, batch=batch, resume=resume).counts)
         return evenly_spaced(np.concatenate(counts), n)
 
     def _drawn(

@@ -133,7 +133,8 @@ def test_a_renewal_model_has_paths_and_predictions():
     euler_lotka = 1 / (np.array([0.3, 0.4, 0.3]) @ np.exp(-0.05 * np.arange(1, 4)))
     assert paths["R"].mean("sample")[10:35].to_numpy() == pytest.approx(euler_lotka, abs=0.02)
     assert paths["flows"].mean("sample")[10:35, 0].to_numpy() == pytest.approx(counts[12:37], rel=0.05)
-    assert np.median(fit.predict(200)["cases"][:, -1]) == pytest.approx(counts[-1], rel=0.3)
+    last = np.quantile(fit.predict(200)["cases"][:, -1], [0.05, 0.95])
+    assert last == pytest.approx(counts[-1], rel=0.2)  # With a lead-in that was drawn afresh, they would be 75% off.
 
 
 @pytest.mark.study

@@ -254,7 +254,7 @@ class Smoothed:
         model is made linear, but they do not enter its estimates.
         """
         with np.errstate(all="ignore"):
-            approximation = Approximation(self._setting, self._result.reference)
+            approximation = self.approximation()
             mean, covariance = self._smoother.moments(approximation, kalman.filtered_moments)
         return States(self._smoother.weights @ mean[:, self._ends], covariance[:, self._ends])
 
@@ -277,15 +277,29 @@ class Smoothed:
         times = np.arange(self._smoother.problem.timeline.n_steps) + 1
         return self._effect_values(*self._normal_draws(slice(self._smoother.n_outputs, None), times, repeats, rng))
 
+    def first_states(self, repeats: int, rng: np.random.Generator) -> Floats:
+        """Draw all the states as the first period starts, on (draw, state, stratum). Only effects may be negative.
+
+        Given a copy of the generator that `effect_paths` is given, the two draw parts of the same paths.
+        """
+        smoother, time = self._smoother, self._smoother.problem.timeline.first_step(np.array([0]))
+        errors = self._errors(np.eye(len(smoother.system.states)), time, repeats, rng)
+        states = (self._result.reference.path[:, time].repeat(repeats, axis=0) + errors)[:, 0]
+        is_signed = np.isin(np.arange(states.shape[1]), smoother.signed)[:, None]
+        return np.where(is_signed, states, np.maximum(states, 0))
+
     def _normal_draws(self, quantities: slice, times: Ints, repeats: int, rng: np.random.Generator) -> list[Floats]:
         """Return the mean, the sd and a drawn error of some quantities, each on (draw, time, quantity, stratum)."""
-        smoother, result = self._smoother, self._result
+        moments = (each[:, times, quantities].repeat(repeats, axis=0) for each in (self._result.mean, self._result.sd))
+        return [*moments, self._errors(self._smoother.weights[quantities], times, repeats, rng)]
+
+    def _errors(self, weights: Floats, times: Ints, repeats: int, rng: np.random.Generator) -> Floats:
+        """Draw how far some sums of the states lie from their means, on (draw, time, sum, stratum)."""
         with np.errstate(all="ignore"):
             approximation = self.approximation()
-            weights = smoother.in_blocks(smoother.weights[quantities])
-            errors = np.moveaxis(kalman.drawn_errors(approximation, weights, times, repeats, rng), -1, 1)
-        errors = from_blocks(errors.reshape(-1, *errors.shape[2:]), smoother.problem.model.n_strata)
-        return [*(each[:, times, quantities].repeat(repeats, axis=0) for each in (result.mean, result.sd)), errors]
+            errors = kalman.drawn_errors(approximation, self._smoother.in_blocks(weights), times, repeats, rng)
+        errors = np.moveaxis(errors, -1, 1)
+        return from_blocks(errors.reshape(-1, *errors.shape[2:]), self._smoother.problem.model.n_strata)
 
     def _effect_values(self, mean: Floats, sd: Floats, error: Floats) -> dict[str, Floats]:
         """Return draws of the effects by their symbols. A factor is gamma, and any other effect is normal."""
