@@ -7,8 +7,8 @@
     fit.report("report.html")
 
 Start with `help(lp.Model)` and `help(lp.Fit)`. The public interface is the names in `__all__`, and the modules
-`models`, `datasets`, `forecasts`, `plots`, `output` and `errors`. Anything whose name starts with an underscore is
-private, and may change in any release.
+`models`, `datasets`, `forecasts`, `nowcasts`, `plots`, `output` and `errors`. Anything whose name starts with an
+underscore is private, and may change in any release.
 
 To read the source, start with `_model.py` and `_fit.py`. Each of their methods calls the package that does the work.
 """
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lawpal_stan._data import Vintages, read_counts, read_covariates, read_vintages
     from lawpal_stan._doctor import Checkup, doctor
     from lawpal_stan._fit import Fit
+    from lawpal_stan._forecast.nowcast.nowcaster import nowcast
     from lawpal_stan._inference.maximum import Maximum
     from lawpal_stan._inference.profiles import Profile
     from lawpal_stan._model import Model, load
@@ -63,13 +64,14 @@ _HOMES = {
     "doctor": "_doctor",
     "install_cmdstan": "_stan.install",
     "load": "_model",
+    "nowcast": "_forecast.nowcast.nowcaster",
     "progress": "_base.progress",
     "read_counts": "_data",
     "read_covariates": "_data",
     "read_vintages": "_data",
     "stan_include_path": "_base.environment",
 }
-_MODULES = ("datasets", "forecasts", "models", "output", "plots")
+_MODULES = ("datasets", "forecasts", "models", "nowcasts", "output", "plots")
 
 __all__ = [
     "Advance",
@@ -99,6 +101,7 @@ __all__ = [
     "doctor",
     "install_cmdstan",
     "load",
+    "nowcast",
     "progress",
     "read_counts",
     "read_covariates",

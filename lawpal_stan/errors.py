@@ -91,7 +91,8 @@ class DataError(LawpalError):
     For a file that cannot be read, its `code` may be `no_column`, `no_counts`, `bad_number`, `bad_date`,
     `repeated_date`, `uneven_dates`, `negative_count`, `not_cumulative`, `other_strata`, `not_positive`, `no_tested`,
     `more_than_tested`, `above_limit`, `no_as_of`, `unclear_vintages`, `running_totals`,
-    `before_first_vintage`, `repeated_vintage` and `missing_library`.
+    `before_first_vintage`, `repeated_vintage` and `missing_library`. A nowcast adds `report_before_event`,
+    `too_little_history` and `no_vintages`.
 
     Example:
         >>> try:

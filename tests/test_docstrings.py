@@ -13,7 +13,7 @@ import pytest
 
 import lawpal_stan as lp
 
-MODULES = (lp, lp.datasets, lp.errors, lp.forecasts, lp.models, lp.output, lp.plots)
+MODULES = (lp, lp.datasets, lp.errors, lp.forecasts, lp.models, lp.nowcasts, lp.output, lp.plots)
 
 
 def public():

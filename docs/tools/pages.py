@@ -15,7 +15,7 @@ from lawpal_stan._cli import app
 ROOT = Path(__file__).resolve().parents[2]
 # The Python reference opens with these names. The others follow in alphabetical order, and then the modules.
 FIRST = ("Model", "Fit", "load", "Verdict", "Finding", "Diagnosis", "read_counts")
-MODULES = ("forecasts", "models", "datasets", "plots", "output", "errors")
+MODULES = ("forecasts", "nowcasts", "models", "datasets", "plots", "output", "errors")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

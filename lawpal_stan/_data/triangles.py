@@ -32,6 +32,8 @@ class TriangleReading(NamedTuple):
 def read_triangle(source: Any, max_delay: int, keywords: Mapping[str, Any]) -> TriangleReading:
     """Read a table, `Vintages`, or counts that carry their history, up to `max_delay` days after each period's date."""
     options, remarks = Options.from_keywords(**keywords), Remarks()
+    if hasattr(source, "data_vars"):
+        raise DataError("A Dataset is for a model. Give the table that it was read from, or use fit.nowcast().")
     if AS_READ in getattr(source, "attrs", ()):
         reading = _from_counts(source, max_delay, options)
     else:
@@ -155,7 +157,8 @@ def _warn_of_zeros_for_the_future(rows: pipeline.DatedRows, today: int, remarks:
     last_report = days[counts > 0].max()
     delays, is_later = rows.selection.table.columns[-1], days > last_report
     share_with_cases = np.bincount(delays, counts > 0) / np.bincount(delays).clip(1)
-    if share_with_cases[delays[is_later]].sum() > 3:  # By chance, so many cells would all be zero once in 20 times.
+    # By chance, cells of which three should have cases would all be zero once in 20 times.
+    if share_with_cases[delays[is_later]].sum() > 3 and is_later[delays <= delays.max() / 2].any():
         date = time_labels(last_report, dated=True)[0]
         remarks.warn(
             f"Every cell for a day after {date} is zero, and is taken as a report of no cases. If those days are still "
@@ -173,5 +176,6 @@ def _with_zeros_until(counts: Counts, today: int) -> Counts:
     soonest = max((reports.days - counts.times[0] - periods * counts.period_days).min(), 0)
     times = np.arange(counts.times[0], max(today - soonest, counts.times[-1]) + 1, counts.period_days)
     added = (0, len(times) - len(counts.times)), (0, 0)
-    cells = {name: np.pad(getattr(counts, name), added) for name in ("values", "origins")}
-    return replace(counts, times=times, spans=np.pad(counts.spans, added, constant_values=1), covariates={}, **cells)
+    values, origins = np.pad(counts.values, added), np.pad(counts.origins, added)
+    spans = np.pad(counts.spans, added, constant_values=1)
+    return replace(counts, times=times, values=values, spans=spans, origins=origins, covariates={})

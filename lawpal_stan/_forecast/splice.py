@@ -70,6 +70,7 @@ def _joined(old: Observations, new: Observations, n_kept: int) -> Observations:
         last_days=tuple(days_kept + day for day in later.last_days),
         covariates=covariates,
         completeness=completeness,
+        vintages=later.vintages,  # Those of the old counts are out of date.
     )
     return Observations(timeline, counts)
 

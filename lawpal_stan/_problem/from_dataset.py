@@ -73,13 +73,27 @@ def from_dataset(model: Description, data: xr.Dataset) -> Observations:
     }
     if not all((share > 0).all() and (sd >= 0).all() for share, sd in completeness.values()):
         raise DataError("The Dataset has a completeness that is missing or not above zero, or a negative sd of one.")
+    vintages = {
+        name: str(attrs["vintages"])
+        for name in completeness
+        if "vintages" in (attrs := data[f"{name}_completeness"].attrs)
+    }
     closures = {
         stream.name: Closures.named(str(covered.attrs["closed_on"]))
         for stream, covered in zip(model.streams, days, strict=True)
         if "closed_on" in covered.attrs
     }
     timeline = Timeline(
-        model, first, period, spans, strides, (), covariates, completeness=completeness, closures=closures
+        model,
+        first,
+        period,
+        spans,
+        strides,
+        (),
+        covariates,
+        completeness=completeness,
+        vintages=vintages,
+        closures=closures,
     )
     cut = daily and str(first) != data["covariate_t"].attrs["first_period"]
     if cut or not timeline.index.equals(labels):

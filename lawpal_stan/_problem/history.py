@@ -1,63 +1,84 @@
 """From the earlier vintages of a stream that is `revised` to how complete its counts are.
 
-`revisions.py` has the statistics. This module only gathers the vintages for it.
+`reporting/` has the statistics. This module only gathers the vintages for it, and puts its answer on the timeline.
 """
 
+import math
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from lawpal_stan._data import Counts, Inputs, refuse_impossible
-from lawpal_stan._description.parts import Description, Stream
-from lawpal_stan._problem.columns import ORDINAL_OF_1970, series_of, stream_column
+from lawpal_stan._data import Counts, Inputs, Triangle, triangle_of
+from lawpal_stan._description.parts import Stream
+from lawpal_stan._problem.columns import series_of
 from lawpal_stan._problem.observations import Observations
-from lawpal_stan._problem.revisions import Vintage, learn_completeness, remembered_days
+from lawpal_stan._problem.reporting.growth import learn_reporting
+from lawpal_stan._problem.reporting.packing import packed
+from lawpal_stan._problem.reporting.revisions import ages_when_last_seen, without_idle_releases
+from lawpal_stan._problem.timeline import Completeness, Timeline
 from lawpal_stan.errors import DataError, LawpalWarning, option
+
+# Where vintages must be read one by one, only those of so many weeks or periods are. Older ones have next to no weight.
+_REMEMBERED_PERIODS = 40
+_NEXT_TO_NOTHING = 1e-6  # the share of a period that began after the last release
 
 
 def with_completeness(observations: Observations, given: Inputs) -> Observations:
     """The observations, with what their history teaches of each revised stream. One with none gets a warning."""
-    timeline, learned = observations.timeline, {}
+    timeline, learned, vintages = observations.timeline, {}, {}
     for number, stream in enumerate(timeline.model.streams):
         if not stream.revised:
             continue
         counts, wanted = series_of(timeline.model, stream, given)
-        if counts.history and not timeline.dated:
+        if not counts.history:
+            _warn_of_no_history(stream, counts)
+            continue
+        if not timeline.dated:
             raise DataError(
                 "To learn from revisions, the counts need dates, which tell how old each was when published."
             )
-        earlier = _earlier_vintages(timeline.model, stream, counts, wanted)
-        if not earlier:
+        window = int(timeline.strides[number] * timeline.period_days)
+        if counts.windows is not None:
+            window = int(np.max(counts.windows[1] - counts.windows[0])) + 1
+        # A count is open for `revised` days after its last, rounded up to whole windows. A census has only one day.
+        last_age = window - 1 if stream.flows or counts.dates_mark == "last" else 0
+        closing_age = last_age + math.ceil(stream.revised / window) * window
+        # The revision that closes a count may be published up to a window later.
+        since = counts.history.day - _REMEMBERED_PERIODS * max(7, window)
+        triangle = triangle_of(counts.chosen({name: name for name in wanted}), closing_age + window - 1, since=since)
+        if stream.total:
+            triangle = _one_total(triangle, stream.name)
+        if len(triangle.releases) < 2:
             _warn_of_no_history(stream, counts)
-        if counts.history:
-            starts = timeline.index.to_numpy().astype("datetime64[D]").astype(np.int64)
-            now = _vintage(stream, counts.history.day, starts, timeline.period_days, observations.counts[:, number])
-            period_days = timeline.strides[number] * timeline.period_days
-            learned[stream.name] = learn_completeness([*earlier, now], period_days, stream.revised)
-    return replace(observations, timeline=replace(timeline, completeness=learned)) if learned else observations
+        learned[stream.name] = _on_timeline(triangle, closing_age, window, timeline)
+        vintages[stream.name] = packed(triangle)
+    if not learned:
+        return observations
+    return replace(observations, timeline=replace(timeline, completeness=learned, vintages=vintages))
 
 
-def _earlier_vintages(model: Description, stream: Stream, counts: Counts, wanted: list[str]) -> list[Vintage]:
-    """Those that are recent enough to matter. One that lacks a stratum, or cannot be fitted, is passed over."""
-    if not counts.history:
-        return []
-    vintages = []
-    for day, known in counts.history.since(counts.history.day - remembered_days(counts.period_days)):
-        if known.dated and set(wanted) <= set(known.names):
-            with suppress(DataError), warnings.catch_warnings(action="ignore"):
-                refuse_impossible(known)
-                column = stream_column(model, stream, known, wanted)
-                starts = column.first_day - ORDINAL_OF_1970 + column.period_days * np.arange(len(column.values))
-                vintages.append(_vintage(stream, day, starts, column.period_days, column.values))
-    return vintages
+def _one_total(triangle: Triangle, name: str) -> Triangle:
+    """In a long table, a total stands in one of the rows of its date, or in all of them."""
+    values, latest = (np.fmax.reduce(each, axis=-1, keepdims=True) for each in (triangle.values, triangle.latest))
+    return replace(triangle, names=[name], values=values, latest=latest)
 
 
-def _vintage(stream: Stream, day: int, starts: np.ndarray, period_days: int, values: np.ndarray) -> Vintage:
-    """A sum over a period ends with its last day, and a census is of its first."""
-    ends = starts + (period_days - 1 if stream.flows else 0)
-    return Vintage(day, ends, values[:, :1] if stream.total else values)
+def _on_timeline(triangle: Triangle, closing_age: int, window: int, timeline: Timeline) -> Completeness:
+    """How complete the count in each period of the timeline is. Counts that have reached `closing_age` are final."""
+    reporting = learn_reporting(without_idle_releases(triangle))
+    recent, (shares, sds) = reporting.triangle, reporting.now()
+    shares[(ages_when_last_seen(recent)[:, None] < 0) & (recent.latest == 0)] = _NEXT_TO_NOTHING
+    is_open = (recent.today - recent.starts < closing_age) & ~np.isnan(recent.latest).all(axis=1)
+    starts = recent.starts[is_open]
+    days = timeline.index.to_numpy().astype("datetime64[D]").astype(np.int64)
+    # Each period of the timeline belongs to the last count that began by then, if that one reaches so far.
+    rows = np.searchsorted(starts, days, side="right") - 1
+    belongs = rows >= 0
+    belongs[belongs] = days[belongs] < starts[rows[belongs]] + window
+    whole = Completeness(np.ones((len(days), shares.shape[1])), np.zeros((len(days), shares.shape[1])))
+    whole.share[belongs], whole.sd[belongs] = shares[is_open][rows[belongs]], sds[is_open][rows[belongs]]
+    return whole
 
 
 def _warn_of_no_history(stream: Stream, counts: Counts) -> None:

@@ -80,6 +80,8 @@ class Observations:
                 dataset[name] = (
                     ("time", values[:, 0]) if stream.total else by_stratum(timeline.model, ("time",), values)
                 )
+            if stream.name in timeline.vintages:
+                dataset[completeness_names(stream)[0]].attrs["vintages"] = timeline.vintages[stream.name]
         return dataset
 
 

@@ -50,6 +50,7 @@ class Timeline:
     last_days: tuple[int, ...]  # for each stream, the last day that a count covers, before any cut
     covariates: Mapping[str, Floats]  # (day since the model's start, stratum); they may run past the last period
     completeness: Mapping[str, Completeness] = field(default_factory=dict, kw_only=True)  # of streams that are revised
+    vintages: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # their triangles, packed, for nowcasts
     closures: Mapping[str, Closures] = field(default_factory=dict, kw_only=True)  # of streams read with `closed_on`
     patterns: Mapping[str, Schedule] = field(default_factory=dict, kw_only=True)  # where windows are not plain rows
 

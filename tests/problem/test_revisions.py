@@ -1,7 +1,24 @@
+"""What a `revised` stream learns from its vintages."""
+
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
-from lawpal_stan._problem.revisions import Vintage, learn_completeness
+import lawpal_stan as lp
+from lawpal_stan._data import read_triangle
+from lawpal_stan._problem.reporting.growth import learn_reporting
+from lawpal_stan._problem.timeline import Completeness
+
+FAULTS = Path(__file__).parents[1] / "data" / "faults"
+MODEL = lp.Model.from_file(FAULTS / "revised.toml")
+
+
+def learn_completeness(table, period_days, open_days):
+    options = {"by": "place", "dates_mark": "last", "as_of_rows": "changes"}
+    shares, sds = learn_reporting(read_triangle(table, open_days + period_days - 1, options).triangle).now()
+    return Completeness(shares, sds)
 
 
 def published(shares, days, *, period_days=1, size=2000, sd=0.0, seed=0):
@@ -13,10 +30,13 @@ def published(shares, days, *, period_days=1, size=2000, sd=0.0, seed=0):
     reported[:, 0] = np.rint(reported[:, 0] * np.exp(sd * rng.normal(size=reported[:, 0].shape)))
     vintages = []
     for day in days:
-        known = np.flatnonzero(ends <= day)
+        known = np.flatnonzero((day - 35 < ends) & (ends <= day))
         ages = np.minimum((day - ends[known]) // period_days, len(shares))
-        vintages.append(Vintage(day, ends[known], reported[known, ages]))
-    return vintages
+        counts = pd.DataFrame(reported[known, ages], pd.to_datetime(ends[known] + 20_000, unit="D").rename("date"))
+        vintages.append(
+            counts.melt(var_name="place", ignore_index=False).assign(as_of=pd.Timestamp(day + 20_000, unit="D"))
+        )
+    return pd.concat(vintages).reset_index()
 
 
 @pytest.mark.parametrize("every", [1, 7])
@@ -43,7 +63,8 @@ def test_strata_differ_and_the_spread_is_that_beyond_chance():
 
 def test_one_outage_widens_its_stratum_and_hardly_moves_the_others():
     vintages = published(np.full((1, 10), 0.9), range(4, 60, 7), period_days=7)
-    vintages[-2].counts[-1, 0] = 0
+    second_last = vintages[(vintages["as_of"] == vintages["as_of"].unique()[-2]) & (vintages["place"] == 0)]
+    vintages.loc[second_last["date"].idxmax(), "value"] = 0
     learned = learn_completeness(vintages, 7, 28)
     np.testing.assert_allclose(learned.share[-1], 0.9, atol=0.05)
     assert learned.sd[-1, 0] > 4 * learned.sd[-1, 1]
@@ -53,3 +74,47 @@ def test_with_no_revision_yet_the_newest_count_is_whole_but_a_little_uncertain()
     learned = learn_completeness(published([0.5], [4], period_days=7), 7, 28)
     assert (learned.share == 1).all()
     assert 0.04 < learned.sd[-1, 0] < 0.06
+
+
+def completeness(table, **options):
+    return MODEL.read(table, **options)["cases_completeness"].to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "percent"),
+    [
+        ("weekly_revised_daily.csv", {}, 50),
+        ("week_in_progress.csv", {}, 43),
+        ("issue_weeks.csv", {"date": "epiweek", "as_of_column": "issue", "weeks": "mmwr"}, 60),
+    ],
+)
+def test_ages_are_in_days_and_not_in_whole_periods(file, options, percent):
+    data = MODEL.read(FAULTS / file, **options)
+    assert f"is {percent}% complete" in data.attrs["notes"][-1]
+    np.testing.assert_allclose(data["cases_completeness"][:-1], 1, atol=0.005)
+
+
+@pytest.mark.parametrize("weekday", range(7))
+def test_a_week_that_is_published_daily_is_as_complete_as_its_days(weekday):
+    days = pd.date_range("2024-01-01", periods=70 + weekday + 1)
+    table = pd.DataFrame({"week_start": days - pd.to_timedelta(days.day_of_week, "D"), "as_of": days})
+    shares = completeness(table.assign(cases=40 * (days.day_of_week + 1)))
+    np.testing.assert_allclose(shares[-2:], [1, (weekday + 1) / 7], atol=0.005)
+
+
+def test_a_month_in_progress_is_as_complete_as_its_days():
+    months = pd.date_range("2023-01-01", periods=12, freq="MS")
+    rows = [(month, month + pd.Timedelta(days=age), cases) for month in months for age, cases in ((9, 100), (35, 300))]
+    table = pd.DataFrame(rows[:-1], columns=["date", "as_of", "cases"])
+    assert completeness(table, irregular=True)[-1] == pytest.approx(1 / 3, abs=0.02)
+
+
+def test_a_wide_triangle_and_a_line_list_teach_the_same():
+    triangle = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=40), "d0": 5, "d1": 3, "d2": 2})
+    cases = triangle.melt("date").loc[lambda cells: cells.index.repeat(cells["value"])]
+    line_list = pd.DataFrame(
+        {"onset": cases["date"], "as_of": cases["date"] + pd.to_timedelta(cases["variable"].str[1] + "D")}
+    )
+    shares = completeness(triangle, as_of="2024-02-09")
+    np.testing.assert_allclose(shares[-3:], [1, 0.8, 0.5], atol=0.005)
+    np.testing.assert_allclose(completeness(line_list, line_list=True, date="onset", as_of="2024-02-09"), shares)

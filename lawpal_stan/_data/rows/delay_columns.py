@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from lawpal_stan._data.advice import option
+from lawpal_stan._data.cells.date_forms import is_date
 from lawpal_stan._data.cells.text import MISSING_MARKS, distinct, folded
 from lawpal_stan._data.options import Options
 from lawpal_stan._data.remarks import Remarks
+from lawpal_stan._data.rows.columns import mostly
 from lawpal_stan._data.rows.numbers import NumberReader
+from lawpal_stan._data.tables.layout import date_columns
 from lawpal_stan._data.tables.table import CellTable, loosely
 from lawpal_stan.errors import DataError
 
@@ -36,6 +39,10 @@ def lengthened_triangle(table: CellTable, options: Options, remarks: Remarks) ->
     if not delays or is_chosen or is_expected or table.has("as_of") or table.has("count"):
         return table, options
     positions, others = list(delays), [at for at in range(len(table.names)) if at not in delays]
+    # With no dates beside them, columns such as `day1` and `day2` are the periods themselves.
+    has_dates = options.date or any(mostly(is_date, table.columns[at]) for at in others)
+    if date_columns(table.names) and not has_dates:
+        return table, options
     cells = np.column_stack([table.columns[at] for at in positions])
     # A blank cell is a report that has not come: it lies in the future, or on a day with no release.
     codes, unique = distinct(cells.ravel())

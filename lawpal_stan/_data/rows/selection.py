@@ -35,8 +35,8 @@ def select(table: CellTable, options: Options, remarks: Remarks, request: Reques
     if table.frame is None:
         _warn_of_merged_labels(table, options, remarks)
         table = _with_twins_numbered(table, options, remarks)
-    table, options = _as_long(table, options, remarks)
     table, options = lengthened_triangle(table, options, remarks)
+    table, options = _as_long(table, options, remarks)
     if request:
         options = request.completed(options, table.has)
     for name in options.columns:

@@ -134,7 +134,9 @@ def _laid_over(vintages: list[Vintage], counts: Counts, shape: tuple[int, int, i
         series = [at for at, name in enumerate(counts.names) if name in position]
         then = np.full((shape[0], shape[2]), np.nan)
         if known.period_days == counts.period_days:  # An early vintage may be too short to show its period.
-            then[np.ix_(periods, series)] = known.values[rows[theirs]][:, [position[counts.names[at]] for at in series]]
+            then[periods[:, None], series] = known.values[rows[theirs]][
+                :, [position[counts.names[at]] for at in series]
+            ]
         for period in np.flatnonzero(day - starts < shape[1]):
             values[period, max(day - starts[period], 0) :] = then[period]
     return values
