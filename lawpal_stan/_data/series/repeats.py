@@ -48,7 +48,7 @@ class Repeats:
             remarks.warn(
                 f"The values added only number the rows. If each row is one case, use {option('line_list', True)}."
             )
-        if sign := self._sign_of_totals(values):
+        if sign := self._sign_of_totals(values, are_new_reports):
             remarks.warn(
                 f"The rows added seem to include totals of the others ({sign}), which would count cases twice. "
                 f"Choose rows with {option('where')}."
@@ -96,12 +96,14 @@ class Repeats:
                 merits[at] = (wordy, pairs, -len(unique))
         return max(merits, key=merits.__getitem__, default=None)
 
-    def _sign_of_totals(self, values: np.ndarray) -> str | None:
+    def _sign_of_totals(self, values: np.ndarray, are_new_reports: bool) -> str | None:
         """What shows that some rows are totals of the others: a label such as "All", or the sizes of the sums."""
         for at in self.label_columns:
             unique = distinct(self.table.columns[at])[1]
             if 1 < len(unique) < _MOST_LABELS and (totals := [cell for cell in unique if is_total(cell)]):
                 return f"{quoted(totals[0])} in {quoted(self.table.names[at])}"
+        if are_new_reports and not self.label_columns:  # The first report may well be half of them all.
+            return None
         # Each level of totals, such as regions and the country, adds the largest row once more.
         rows = self.rows_in_slot.ravel()
         largest = np.zeros(rows.size)

@@ -31,8 +31,10 @@ def nowcast(
     chosen, seed = _revised_stream(posterior, stream), posterior.seed if seed is None else checked_seed(seed)
     triangle = _saved_triangle(posterior, chosen)
     longest = triangle.oldest_age - triangle.date_age
-    max_delay = chosen.revised if max_delay is None else arguments.whole(max_delay, "max_delay", 1, 10**6)
-    if max_delay > longest:
+    if max_delay is None:  # A month's count, say, may not be published at all within `revised` days of its first.
+        is_published = not np.isnan(triangle.values[:, : triangle.date_age + chosen.revised]).all()
+        max_delay = chosen.revised if is_published else longest
+    if (max_delay := arguments.whole(max_delay, "max_delay", 1, 10**6)) > longest:
         raise LawpalError(
             f"max_delay: the fit has kept each count only for {longest} days after its date. Give at most that, or fit "
             f"again with revised = {max_delay} in [observe.{chosen.name}]."
