@@ -1,6 +1,5 @@
 """Nowcasts, against simulated reports whose right answers are known."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -208,6 +207,8 @@ def test_quantiles_are_of_sums_within_each_draw():
     row = lp.nowcasts.quantiles(found, [0.1, 0.9], window=7, total=True).loc["all strata", TODAY]
     sums = found[:, -7:].sum(["time", "stratum"])
     assert row.tolist() == [found["reported"][-7:].sum(), *np.quantile(sums, [0.1, 0.9], method="inverted_cdf")]
+    renamed = lp.nowcasts.quantiles(found.assign_coords(stratum=["all strata", "b"]), [0.1, 0.9], window=7, total=True)
+    assert renamed.loc["all strata (total)", TODAY].tolist() == row.tolist()
     figure = lp.nowcasts.plot(found, total=True)
     assert [ax.get_title("left") for ax in figure.axes] == ["a", "b", "all strata"]
     np.testing.assert_array_equal(figure.axes[0].lines[-1].get_ydata(), found["reported"][-12:, 0])

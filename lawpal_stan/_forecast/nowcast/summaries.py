@@ -9,7 +9,7 @@ import xarray as xr
 
 from lawpal_stan._base import arguments
 from lawpal_stan._base.arrays import Floats
-from lawpal_stan._forecast.summaries import TOTAL, checked_levels, path_quantiles
+from lawpal_stan._forecast.summaries import checked_levels, path_quantiles, total_label
 from lawpal_stan.errors import LawpalError, option
 
 USUAL_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -25,7 +25,8 @@ def quantiles(
         levels: The levels of the quantiles, each between 0 and 1.
         window: The number of periods to add up, such as 7 for weekly sums of daily counts. A sum is labelled by its
             last period.
-        total: Whether to add rows for the sum over the strata, which is labelled "all strata".
+        total: Whether to add rows for the sum over the strata, which is labelled "all strata", or
+            "all strata (total)" if a stratum has that name.
 
     Returns:
         A row for each stratum and period that has a count. The columns are the count that has been `reported` so far,
@@ -76,7 +77,7 @@ def sums(draws: xr.DataArray, window: int, total: bool) -> xr.DataArray:
         array = array.isel(time=slice(window - 1, None)).copy(data=runs.sum(axis=-1))
         if not total:
             return array
-        whole = array.sum("stratum", skipna=False).expand_dims(stratum=[TOTAL])
+        whole = array.sum("stratum", skipna=False).expand_dims(stratum=[total_label(array.indexes["stratum"])])
         return xr.concat([array, whole], "stratum", coords="minimal", compat="override")
 
     return summed(draws).assign_coords(reported=summed(draws["reported"]).variable)
