@@ -1,4 +1,4 @@
-"""Every public function and class says what it takes and gives, with an example that runs."""
+"""Every module and class says what it is, and every public name what it takes and gives, with an example that runs."""
 
 import ast
 import doctest
@@ -60,6 +60,24 @@ def test_an_incomplete_docstring_is_caught():
         """
 
     assert lacks(double) == ["Example", "exact", "gone", "Returns"]
+
+
+def undocumented(source):
+    """The classes in a module's source that have no docstring, after "the module" if that has none."""
+    nodes = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Module | ast.ClassDef)]
+    return [getattr(node, "name", "the module") for node in nodes if not ast.get_docstring(node)]
+
+
+def test_every_module_and_class_has_a_docstring():
+    package = Path(lp.__file__).parent
+    sources = {path.relative_to(package).as_posix(): path.read_text(encoding="utf-8") for path in package.rglob("*.py")}
+    assert "_problem/timeline.py" in sources
+    assert {name: missing for name, source in sources.items() if (missing := undocumented(source))} == {}
+
+
+def test_a_module_or_class_without_a_docstring_is_caught():
+    source = 'class Outer:\n    """Has one."""\n    class Inner: pass\nclass Blank:\n    """ """'
+    assert undocumented(source) == ["the module", "Blank", "Inner"]
 
 
 @functools.cache

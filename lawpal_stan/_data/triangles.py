@@ -24,6 +24,8 @@ from lawpal_stan.errors import DataError
 
 
 class TriangleReading(NamedTuple):
+    """A triangle of counts as it was read, with the reader's notes on how it understood the table."""
+
     triangle: Triangle
     is_stratified: bool  # whether the series are strata, even if there is only one
     notes: tuple[str, ...]

@@ -12,7 +12,7 @@ to `Observations`, and `problem.py`. `Model` comes in through `specification.py`
 - Checks of the counts: `support`, `detection`, `capacity` and `gaps`. `places` names single counts, and leaves them
   out.
 - Time after the data: `schedules` infers when counts fall due, and `periods` measures forecasts in those terms.
-- Late reports: `history` and `revisions` learn how complete recent counts are, and `completeness` gives the result.
+- Late reports: `history` and `reporting` learn how complete recent counts are, and `completeness` gives the result.
 - Parameters: `layout` has the vector, `params` checks a user's values, and `effects` turns deviates into paths.
 - `transmission` finds which flows are infections, for reproduction numbers and scenarios.
 """

@@ -1,4 +1,4 @@
-"""The counts of every stream, on one timeline. A count stands in the last period of its window."""
+"""`Observations`, which are the counts of every stream on one timeline, and their form as an xarray Dataset."""
 
 from __future__ import annotations
 
@@ -17,18 +17,26 @@ from lawpal_stan._problem.columns import day_number
 from lawpal_stan._problem.timeline import Timeline
 from lawpal_stan.errors import DataError
 
-#: In arrays of whole numbers, where there is no count to score.
+#: Marks a missing count in an array of whole numbers, which cannot hold NaN.
 NO_COUNT = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
+    """The counts of every stream, on one timeline.
+
+    Attributes:
+        timeline: The periods, and the window that each count covers.
+        counts: The values on (period, stream, stratum), with NaN where there is none. A count is kept in the last
+            period of its window, and a total over the strata is kept in the first stratum.
+    """
+
     timeline: Timeline
-    counts: Floats  # (period, stream, stratum); NaN where there is none. A total over the strata stands in the first.
+    counts: Floats
 
     @classmethod
     def ending_with_counts(cls, timeline: Timeline, counts: Floats) -> Observations:
-        """With each stream's last day set to that of its last count, and its schedule inferred."""
+        """Make observations, and complete their timeline with each stream's last counted day and its schedule."""
         present = np.asarray(~np.isnan(counts).all(axis=2))
         present |= (timeline.spans > 0) & ~present.any(axis=0)  # With no counts, a stream ends with its last window.
         ends = [max(np.flatnonzero(column), default=len(column) - 1) + 1 for column in present.T]
@@ -37,12 +45,12 @@ class Observations:
 
     @property
     def counted(self) -> NDArray[np.bool_]:
-        """(period, stream): whether any stratum has a count."""
+        """Whether any stratum has a count, on (period, stream)."""
         return np.asarray(~np.isnan(self.counts).all(axis=2))
 
     @cached_property
     def values_by_step(self) -> Floats:
-        """(step, stream, stratum): each observation at the step that closes its window, and NaN elsewhere."""
+        """The observations on (step, stream, stratum): each at the last step of its window, with NaN elsewhere."""
         counts = self.counts[np.maximum(self.timeline.period_of_step, 0)]
         return np.where(self.timeline.closes[:, :, None], counts, np.nan)
 
@@ -53,26 +61,28 @@ class Observations:
         return np.where(np.isnan(self.values_by_step) | real, NO_COUNT, self.values_by_step).astype(np.int64)
 
     def head(self, n_periods: int) -> Observations:
-        """The first periods. Their counts stay as complete as they were."""
+        """Return the first periods. Their counts are taken to be as complete as they were before the cut."""
         return Observations(self.timeline.resized(n_periods), self.counts[:n_periods])
 
     def trimmed(self) -> Observations:
-        """Up to the last count. The covariates of later days are kept for forecasts."""
+        """Return the periods up to the last count. The covariates of later days are kept, for forecasts."""
         if not (present := np.flatnonzero(~np.isnan(self.counts).all(axis=(1, 2)))).size:
             raise DataError("There are no counts: every value is missing.")
         return self.head(int(present[-1]) + 1)
 
     def with_counts(self, counts: Floats) -> Observations:
-        """Other counts, such as simulated ones, in the places where these have one."""
+        """Return these observations with other counts, such as simulated ones. What was missing stays missing."""
         return replace(self, counts=np.where(np.isnan(self.counts), np.nan, counts))
 
     def to_dataset(self) -> xr.Dataset:
-        """Everything, in a form that `observe` reads back."""
+        """Return the counts with their windows and completeness, and the covariates, as `observe` reads them."""
         timeline = self.timeline
         dataset = stream_dataset(timeline, self.counts)
         for name, values in timeline.covariates.items():
-            dims = ("covariate_t", "stratum")[: 1 + (values.shape[1] > 1)]
-            dataset[name] = dims, values if values.shape[1] > 1 else values[:, 0]
+            if values.shape[1] > 1:
+                dataset[name] = ("covariate_t", "stratum"), values
+            else:
+                dataset[name] = "covariate_t", values[:, 0]
             t = np.arange(len(values)) + 1 - timeline.lead_days
             dataset.coords["covariate_t"] = "covariate_t", t, {"first_period": str(timeline.first)}
         for stream in timeline.model.streams:
@@ -86,21 +96,26 @@ class Observations:
 
 
 def completeness_names(stream: Stream) -> list[str]:
+    """Return the names under which a Dataset holds a stream's completeness and its sd; none unless it is revised."""
     return [name.lstrip("#") for name in revision_symbols(stream.name)] if stream.revised else []
 
 
 def coordinates(timeline: Timeline) -> dict[str, Any]:
+    """Return the coordinates that all results share: the time, and the stratum if the model has strata."""
     strata = timeline.model.strata
     return {"time": timeline.index, **({"stratum": list(strata.names)} if strata else {})}
 
 
 def by_stratum(model: Description, dims: tuple[str, ...], values: Any) -> tuple[tuple[str, ...], Any]:
-    """A Dataset's variable, from an array whose last axis is the stratum. Only a stratified model keeps that axis."""
+    """Return the dimensions and values of a Dataset's variable, from an array whose last axis is the stratum.
+
+    That axis is dropped if the model has no strata.
+    """
     return ((*dims, "stratum"), values) if model.strata else (dims, values[..., 0])
 
 
 def stream_dataset(timeline: Timeline, values: Any, leading: tuple[str, ...] = ()) -> xr.Dataset:
-    """A variable for each stream, from an array on (*leading, period, stream, stratum).
+    """Return a Dataset with a variable for each stream, from an array on (*leading, period, stream, stratum).
 
     The coordinate `<stream>_days` gives the days that each value covers, and is 0 where no window ends.
     """

@@ -1,7 +1,8 @@
-"""Time, at three scales.
+"""`Timeline`, which relates the steps of a model to the periods of its data and to the windows of its counts.
 
-A *step* is one move of the model. A *period* is one row of the data and of every result, and a whole number of steps.
-A *window* is the run of periods that one count covers. Days are counted from 0, the first day of data, so t = day + 1.
+A *step* is one move of the model. A *period* is one row of the data and of every result, and a whole number of steps. A
+*window* is the run of periods that one count covers. Days are counted from 0, the first day of data, so t = day + 1.
+The model may start before that day, and the time until then is its *lead-in*.
 
 Months and other uneven windows lie on a timeline of days. Each stream's `Schedule` says where its later windows end,
 and `periods.py` says what the user then means by a period.
@@ -30,6 +31,8 @@ from lawpal_stan._description.system import FIRST_STEP, NEW_DAY, arrival_symbol,
 from lawpal_stan._problem.schedules import Even, Schedule, Windows
 from lawpal_stan.errors import DataError, option
 
+#: The most steps that a model may run for, which is over 270 years of daily ones. It is a judgement: a higher limit
+#: would let a mistaken step or date use up time and memory before it was noticed.
 MAX_STEPS = 100_000
 
 
@@ -42,12 +45,19 @@ class Completeness(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """The periods on which a model runs, the window of each count, and all else that depends only on time.
+
+    For example, with daily cases and weekly deaths a period is one day. The strides are (1, 7), and the spans of the
+    deaths are 7 on the last day of each week, and 0 on the other days. Methods take a stream by its position in the
+    model or, where the argument is text, by its name.
+    """
+
     model: Description
     first: pd.Timestamp | int  # the label of the first period
     period_days: int
     spans: Ints  # (period, stream): the periods in the window that ends here; 0 where none ends
     strides: tuple[int, ...]  # for each stream, the periods in one row of its data
-    last_days: tuple[int, ...]  # for each stream, the last day that a count covers, before any cut
+    last_days: tuple[int, ...]  # for each stream, the last day that a count covers; `resized` leaves it as it was
     covariates: Mapping[str, Floats]  # (day since the model's start, stratum); they may run past the last period
     completeness: Mapping[str, Completeness] = field(default_factory=dict, kw_only=True)  # of streams that are revised
     vintages: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # their triangles, packed, for nowcasts
@@ -55,19 +65,26 @@ class Timeline:
     patterns: Mapping[str, Schedule] = field(default_factory=dict, kw_only=True)  # where windows are not plain rows
 
     def __post_init__(self) -> None:
-        step = self.model.step
-        row, remedy = "each row of the data covers", ', or set "window" in [observe] if each count covers more days'
+        """Refuse a step that does not divide the period and the lead-in, or that makes too many steps."""
         if (self.spans > 1).any():
-            row, remedy = "the counts cover months or other uneven windows, which are measured in units of", ""
-        for days, what, advice in ((self.period_days, row, remedy), (self.lead_days, "the lead-in is", "")):
-            if abs(round(days / step) * step - days) > 1e-6 * days:
-                raise DataError(
-                    f"step: {what} {days} day(s), which is not a whole number of steps of {step:g}. "
-                    f"Use step = 1 or another that divides it{advice}."
-                )
+            what = "the counts cover months or other uneven windows, which are measured in units of"
+            self._check_whole_steps(self.period_days, what)
+        else:
+            advice = ', or set "window" in [observe] if each count covers more days'
+            self._check_whole_steps(self.period_days, "each row of the data covers", advice)
+        self._check_whole_steps(self.lead_days, "the lead-in is")
         if self.n_steps > MAX_STEPS:
             raise DataError(
                 f"step: that makes {self.n_steps:,} steps, and the limit is {MAX_STEPS:,}. Use a longer one."
+            )
+
+    def _check_whole_steps(self, days: int, what: str, advice: str = "") -> None:
+        """Refuse days that are not a whole number of steps. There is a margin, since a step such as 1/7 is rounded."""
+        step = self.model.step
+        if abs(round(days / step) * step - days) > 1e-6 * days:
+            raise DataError(
+                f"step: {what} {days} day(s), which is not a whole number of steps of {step:g}. "
+                f"Use step = 1 or another that divides it{advice}."
             )
 
     @property
@@ -80,6 +97,7 @@ class Timeline:
 
     @cached_property
     def lead_days(self) -> int:
+        """The number of days for which the model runs before the first period."""
         return lead_days(self.model, self.first)
 
     @property
@@ -87,6 +105,7 @@ class Timeline:
         return round(self.period_days / self.model.step)
 
     def first_step(self, period: int | Ints) -> Ints:
+        """Return the first step of a period. Steps are counted from the model's start, with any lead-in."""
         return np.asarray(round(self.lead_days / self.model.step) + period * self.steps_per_period)
 
     @property
@@ -101,6 +120,7 @@ class Timeline:
         return pd.Index(self.first + np.arange(self.n_periods), name="time")
 
     def label(self, period: int) -> str:
+        """Return a period's label as a message gives it, such as "2020-03-01" or "period 12"."""
         return f"{self.index[period]:%Y-%m-%d}" if self.dated else f"period {self.index[period]}"
 
     @cached_property
@@ -110,34 +130,42 @@ class Timeline:
 
     @cached_property
     def period_of_step(self) -> Ints:
-        """Negative in the lead-in."""
+        """The period in which each step lies. It is negative in the lead-in."""
         return (np.arange(self.n_steps) - self.first_step(0)) // self.steps_per_period
 
     def windows(self, stream: int) -> tuple[Ints, Ints]:
-        """The first and the last step of each of a stream's windows. All but flows are read as the dated day ends."""
+        """Return the first and the last step of each of a stream's windows.
+
+        A count of events covers all the periods of its span. A census, a sample or a signal is taken at the end of the
+        day by which it is dated, so its window has only the steps of that day.
+        """
         ends = np.flatnonzero(self.spans[:, stream])
         if not self.model.streams[stream].flows:
-            return self.first_step(ends), self.first_step(ends) + math.ceil(1 / self.model.step - 1e-3) - 1
-        return self.first_step(ends + 1 - self.spans[ends, stream]), self.first_step(ends + 1) - 1
+            steps_in_a_day = math.ceil(1 / self.model.step - 1e-3)  # The margin is for a rounded step, such as 1/7.
+            return self.first_step(ends), self.first_step(ends) + steps_in_a_day - 1
+        starts = ends + 1 - self.spans[ends, stream]
+        return self.first_step(starts), self.first_step(ends + 1) - 1
 
-    def _marks(self, end: int) -> NDArray[np.bool_]:
+    def _window_marks(self, *, at_end: bool) -> NDArray[np.bool_]:
+        """Mark the first step of every window, or else the last, on (step, stream)."""
         marks = np.zeros((self.n_steps, len(self.model.streams)), dtype=bool)
         for stream in range(marks.shape[1]):
-            marks[self.windows(stream)[end], stream] = True
+            first, last = self.windows(stream)
+            marks[last if at_end else first, stream] = True
         return marks
 
     @cached_property
     def opens(self) -> NDArray[np.bool_]:
-        """(step, stream): whether a window starts with this step."""
-        return self._marks(0)
+        """Whether a window starts with each step, on (step, stream)."""
+        return self._window_marks(at_end=False)
 
     @cached_property
     def closes(self) -> NDArray[np.bool_]:
-        """(step, stream): whether a window ends with this step."""
-        return self._marks(1)
+        """Whether a window ends with each step, on (step, stream)."""
+        return self._window_marks(at_end=True)
 
     def window_means(self, stream: int, values: Floats) -> Floats:
-        """Values by step, with the last step of each window given their mean over it."""
+        """Return values on (step, …), with the last of each of a stream's windows replaced by the window's mean."""
         first, last = self.windows(stream)
         running = np.concatenate([np.zeros_like(values[:1]), np.cumsum(values, axis=0)])
         means = values.copy()
@@ -145,12 +173,16 @@ class Timeline:
         return means
 
     def position(self, effect: Effect | StateEffect) -> Floats:
-        """The start of each step, in the effect's intervals since the first day of data."""
-        return (self.t - 1) / (effect.every or (self.period_days if effect.kind == "noise" else 7))
+        """Return the start of each step, measured in the effect's intervals from the first day of data."""
+        default_days = self.period_days if effect.kind == "noise" else 7
+        return (self.t - 1) / (effect.every or default_days)
 
     @cached_property
     def series(self) -> dict[str, Floats]:
-        """The symbols that time alone decides, on (step or 1, stratum or 1)."""
+        """The value of each symbol that depends only on time, such as t or a covariate.
+
+        Each is on (step or 1, stratum or 1).
+        """
         model = self.model
         series = {"t": self.t, NEW_DAY: self.t % 1 == 0, FIRST_STEP: np.arange(self.n_steps) == 0, **self._calendar()}
         series |= {name: self._covariate(name) for name in model.covariates}
@@ -171,6 +203,7 @@ class Timeline:
         return {name: np.asarray(values, dtype=float).reshape(len(values), -1) for name, values in series.items()}
 
     def day_of(self, date: object) -> int:
+        """Return the number of days from the first day of data to a date."""
         return _day_of(date, self.first)
 
     @cached_property
@@ -180,19 +213,25 @@ class Timeline:
 
     @property
     def n_days(self) -> int:
-        """The days that the model runs, with any lead-in."""
+        """The number of days for which the model runs, with any lead-in."""
         return self.lead_days + self.n_periods * self.period_days
 
     def _step_means(self, daily: Floats) -> Floats:
-        """Values on (day since the model's start, stratum), averaged over the part of each day that a step covers."""
-        edges = np.append(self.t - self.t[0], self.n_days)
-        days = np.minimum(edges.astype(np.int64), self.n_days - 1)
-        running = (np.cumsum(daily, axis=0) - daily)[days] + (edges - days)[:, None] * daily[days]
+        """Average values on (day since the model's start, stratum) over the time that each step covers."""
+        edges = np.append(self.t - self.t[0], self.n_days)  # the times between the steps
+        days = np.minimum(edges.astype(np.int64), self.n_days - 1)  # the day in which each edge lies
+        before_that_day = (np.cumsum(daily, axis=0) - daily)[days]
+        up_to_edge = before_that_day + (edges - days)[:, None] * daily[days]
+        means = np.diff(up_to_edge, axis=0) / np.diff(edges)[:, None]
+        # A step that lies within one day takes that day's value as it is, with no error from rounding.
         within_a_day = (edges[1:] <= days[:-1] + 1)[:, None]
-        return np.where(within_a_day, daily[days[:-1]], np.diff(running, axis=0) / np.diff(edges)[:, None])
+        return np.where(within_a_day, daily[days[:-1]], means)
 
     def _calendar(self) -> dict[str, Floats]:
-        """The day of the year, the year, and the share of each step that falls on each named set of days."""
+        """Return the calendar's symbols that the model uses, with a value for each step.
+
+        They are the day of the year, the year, and the share of the step that falls on each named set of days.
+        """
         if not (wanted := sorted(self.model.used & {DAY_OF_YEAR, YEAR, *self.model.calendar})):
             return {}
         if not isinstance(self.first, pd.Timestamp):
@@ -209,12 +248,15 @@ class Timeline:
         return {name: series[name] for name in wanted}
 
     def _daily(self, column: str) -> Floats:
-        """A column's values for each day that the model runs, with NaN where it has none."""
+        """Return a column's values for each day that the model runs, with NaN where it has none."""
         known = self.covariates[column][: self.n_days]
         return np.vstack([known, np.full((self.n_days - len(known), known.shape[1]), np.nan)])
 
     def _covariate(self, name: str) -> Floats:
-        """A step takes the value of its first day; or of all its days, if they are amounts such as doses."""
+        """Return a covariate's value in each step, and refuse one that lacks a day which is needed.
+
+        A step takes the value of its first day or, for amounts such as doses, the mean over all its days.
+        """
         daily, is_amount = self._daily(name), self.model.covariate_rules[name].per_day is not False
         days = np.arange(self.n_days) if is_amount else np.unique(self._days)
         if (gaps := days[~np.isfinite(daily[days]).all(axis=1)]).size:
@@ -229,24 +271,31 @@ class Timeline:
         return self._step_means(daily) if is_amount else daily[self._days]
 
     def day_label(self, day: float) -> str:
-        """A day, counted from 0 for the first day of data, as the user knows it."""
+        """Return a day, counted from 0 for the first day of data, as a message gives it: a date, or "day 12"."""
         day = math.floor(day)
         return f"{self.first + pd.Timedelta(days=day):%Y-%m-%d}" if self.dated else f"day {day + 1}"
 
     def _tested(self, stream: int, column: str) -> Floats:
-        """Zero where nobody was tested. After the last count, as many are tested as last time, unless the data say."""
+        """Return a sample's number tested in each step, which is zero where nobody was tested.
+
+        After the last count, a day for which the data give no number takes that of the latest sample.
+        """
         daily = self._daily(column)
         later = np.arange(self.n_days) - self.lead_days > self.last_days[stream]
         carried = pd.DataFrame(daily).where(lambda tested: tested > 0).ffill().to_numpy()
         return np.nan_to_num(np.where(later[:, None] & np.isnan(daily), carried, daily))[self._days]
 
     def _revised(self, stream: str) -> dict[str, Floats]:
+        """Return the symbols for a revised stream's completeness and its sd, with a value for each step."""
         by_period = self.completeness_of(stream)
         periods = np.maximum(self.period_of_step, 0)
         return {name: values[periods] for name, values in zip(revision_symbols(stream), by_period, strict=True)}
 
     def completeness_of(self, stream: str) -> Completeness:
-        """For a stream that is revised. Counts that came without their history, and later ones, are taken as final."""
+        """Return how complete a revised stream's counts are, in every period of the timeline.
+
+        Counts that came without their earlier vintages are taken as final, and so are those of later periods.
+        """
         is_total = next(each.total for each in self.model.streams if each.name == stream)
         shape = self.n_periods, 1 if is_total else self.model.n_strata
         whole = Completeness(np.ones(shape), np.zeros(shape))
@@ -255,10 +304,15 @@ class Timeline:
         return whole
 
     def _completeness(self, number: int, delay: Delay) -> dict[str, Floats]:
-        """The share of each window's events whose reports are in. Later windows stand for their final counts."""
+        """Return the symbols for the share of each window's events that has been reported, given the delay.
+
+        A known delay gives that share itself. An estimated one gives, for each length of delay, the share of the window
+        that has waited so long. Windows after the last count are complete, since a forecast is of final counts.
+        """
         stream = self.model.streams[number]
         as_of = self.day_of(stream.as_of) if stream.as_of else self.last_days[number]
-        waited = np.where(self.t - 1 >= self.last_days[number] + 1, np.inf, as_of - np.floor(self.t - 1))
+        day_of_step = np.floor(self.t - 1)
+        waited = np.where(day_of_step > self.last_days[number], np.inf, as_of - day_of_step)
         arrived = self.window_means(number, (waited[:, None] >= np.arange(delay.longest + 1)).astype(float))
         if not delay.is_known:
             return {arrival_symbol(stream.name, days): column for days, column in enumerate(arrived.T)}
@@ -266,14 +320,16 @@ class Timeline:
         return {completeness_symbol(stream.name): np.where(arrived[:, -1] == 1, 1, shares)}
 
     def schedule(self, stream: int) -> Schedule:
-        """When a stream's counts fall due, within the data and after them."""
+        """Return the rule for when a stream's counts fall due, both within the data and after them."""
         return self.patterns.get(self.model.streams[stream].name) or self._rows(stream)
 
     def _rows(self, stream: int) -> Even:
-        return Even(self.strides[stream], int(max(np.flatnonzero(self.spans[:, stream]), default=-1)))
+        """Return the schedule on which each row of a stream's data is one window."""
+        last_end = int(max(np.flatnonzero(self.spans[:, stream]), default=-1))
+        return Even(self.strides[stream], last_end)
 
     def with_patterns(self, counted: NDArray[np.bool_]) -> Timeline:
-        """With each stream's schedule inferred from its windows. `counted` marks counts on (period, stream)."""
+        """Return the timeline with each stream's schedule inferred. `counted` marks the counts on (period, stream)."""
         first_date = np.datetime64(self.first.date()) if isinstance(self.first, pd.Timestamp) else None
         patterns = {}
         for number, stream in enumerate(self.model.streams):
@@ -290,18 +346,24 @@ class Timeline:
         return replace(self, patterns=patterns)
 
     def with_blanks_in_pattern(self, counted: NDArray[np.bool_]) -> Timeline:
-        """With each run of blank rows made into the windows that were due, so that a missing month is a month."""
+        """Return the timeline with each run of blank rows divided into the windows that were due in it.
+
+        A missing month is then one window with no count, and not thirty windows of a day.
+        """
         spans = self.spans.copy()
         for number, stream in enumerate(self.model.streams):
             if stream.flows and stream.name in self.patterns:
                 is_blank = (spans[:, number] == 1) & ~counted[:, number]
-                runs = np.flatnonzero(np.diff(is_blank, prepend=False, append=False)).reshape(-1, 2)
-                for first, stop in runs.tolist():
+                changes = np.flatnonzero(np.diff(is_blank, prepend=False, append=False))
+                for first, stop in changes.reshape(-1, 2).tolist():  # Each run starts and stops with a change.
                     self._lay_windows(spans, number, first - 1, stop)
         return replace(self, spans=spans)
 
     def last_window(self, stream: int) -> int:
-        """The period in which a stream's last window ends, or -1. Blank rows are no windows if it has a pattern."""
+        """Return the period in which a stream's last window ends, or -1 if it has none.
+
+        If the stream has a pattern, the single blank rows after its last count are not taken for windows.
+        """
         spans = self.spans[:, stream]
         is_window = spans > 0
         if self.model.streams[stream].name in self.patterns and self.last_days:
@@ -310,7 +372,7 @@ class Timeline:
         return int(max(np.flatnonzero(is_window), default=-1))
 
     def resized(self, n_periods: int) -> Timeline:
-        """The first periods of this timeline, or this timeline continued by each stream's schedule."""
+        """Return this timeline cut to `n_periods`, or continued to that many by each stream's schedule."""
         spans = np.zeros((n_periods, len(self.strides)), dtype=np.int64)
         spans[: self.n_periods] = self.spans[:n_periods]
         if n_periods > self.n_periods:
@@ -326,7 +388,7 @@ class Timeline:
 
 
 def lead_days(model: Description, first: pd.Timestamp | int) -> int:
-    """The days for which the model runs before the data start."""
+    """Return the number of days for which the model runs before data that start with the period `first`."""
     if not model.start:
         return model.lead_in
     if (days := -_day_of(model.start, first)) < 0:
@@ -335,6 +397,7 @@ def lead_days(model: Description, first: pd.Timestamp | int) -> int:
 
 
 def _day_of(date: object, first: pd.Timestamp | int) -> int:
+    """Return the number of days from `first` to a date. A date is refused if the periods have none."""
     if not isinstance(first, pd.Timestamp):
         raise DataError(f"The date {date} means nothing for counts without dates. Give them dates, or use t.")
     return (datetime.date.fromisoformat(str(date)) - first.date()).days

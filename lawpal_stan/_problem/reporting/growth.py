@@ -84,6 +84,8 @@ def has_weekdays(triangle: Triangle) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Curve:
+    """How a count is expected to grow with its age, and any effect of the calendar on that."""
+
     links: Floats  # (age from 1, series or 1): the log of the growth on reaching that age, at an even pace
     calendar: Calendar | None
 
