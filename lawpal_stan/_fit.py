@@ -427,10 +427,52 @@ class Fit(Generic[ModelT]):
                 period, `total_infections` and `attack_rate`. A seasonal model also has `R0_yearly_mean`. A model with
                 strata has `stratum_infections` and `stratum_attack_rate`, and `stratum_Rt` if they do not interact.
 
+                A renewal model has no attack rate. Its `Rt` is its `R`: the mean over each period with `smooth`, and
+                otherwise that of the period's last day.
+
         Example:
             >>> rt = fit.reproduction(smooth=True)["Rt"].quantile([0.05, 0.5, 0.95], "sample")
         """
         return self._posterior.reproduction(samples, smooth=smooth)
+
+    def rt_table(self, periods: int | None = None) -> pd.DataFrame:
+        """Tabulate a renewal model's Rₜ, growth rate and infections, given all the counts, with a short forecast.
+
+        Args:
+            periods: The number of periods to forecast. By default they cover two weeks, or none if the model has
+                covariates.
+
+        Returns:
+            A row for each `quantity`, any `stratum`, and `time`. "Rt" and the "growth_rate" per day are means over the
+                period, and "infections" are its total. All three are dated by infection. The forecast adds rows for the
+                infections and for each stream.
+
+                The columns are the `mean`, the `sd`, quantiles such as `5%`, and the `chance_of_growth`. The `basis` is
+                "estimate", "forecast", or "partial" if under half of the period's reports are in the counts.
+
+        Example:
+            >>> table = lp.models.renewal("gamma(mean=4.7, sd=2.9)").fit(counts).rt_table()  # doctest: +SKIP
+            >>> table.loc["Rt"].tail(7)  # doctest: +SKIP
+        """
+        from lawpal_stan._forecast.rt_table import rt_table
+
+        return rt_table(self._posterior, periods).copy()
+
+    def plot_rt(self, stratum: str | None = None) -> Figure:
+        """Plot what `rt_table` holds, with the counts.
+
+        Args:
+            stratum: The stratum to plot, if the model has any; by default, the first.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = lp.models.renewal("gamma(mean=4.7, sd=2.9)").fit(counts).plot_rt()  # doctest: +SKIP
+        """
+        from lawpal_stan._views.plots.rt import overview
+
+        return overview(self._posterior, stratum)
 
     def to_arviz(self) -> xr.DataTree:
         """Return `idata` in the form that ArviZ's predictive checks need.

@@ -28,6 +28,7 @@ from lawpal_stan._cli import (
     forecast,
     install_cmdstan,
     read,
+    rt,
     simulate,
     stan,
     update,
@@ -41,6 +42,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 # `lawpal --help` lists the commands in this order.
 app.command()(demo.demo)
 app.command()(fit.fit)
+app.command()(rt.rt)
 app.command()(read.read)
 app.command()(simulate.simulate)
 app.command()(forecast.forecast)

@@ -1,7 +1,9 @@
 """`lawpal batch`: one fit for each region of a file."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +12,9 @@ from lawpal_stan._cli.count_options import CountFile, CountOptions, with_data_op
 from lawpal_stan._cli.inputs import Likelihood, ModelName, StrataColumn, load_model, with_side_files
 from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_options
 from lawpal_stan.output import say
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A ready-made model cannot be built without a population. This one stands in until each region's own replaces it.
 _ANY_POPULATION = 10**9
@@ -64,14 +69,19 @@ def batch(
         time_limit=time_limit,
         **sampling,
     )
+    say(f"Wrote {out / 'summary.csv'} and {out / 'index.html'}")
+    means = {column: column.removesuffix(" mean") for column in table if column.endswith(" mean")}
+    show_regions(table, means)
+
+
+def show_regions(table: pd.DataFrame, columns: dict[str, str]) -> None:
+    """Print each region's verdict, and these columns of a batch's table under new names. Exit with 1 if any failed."""
     unfinished = table[table["status"].isin(["failed", "timed out"])]
     for region, message in unfinished["message"].head(_MOST_FAILURES_PRINTED).items():
         say(f"{region}: {message}")
-    say(f"Wrote {out / 'summary.csv'} and {out / 'index.html'}")
     # A region that was not fitted has no verdict, so its status is shown instead.
     outcomes = table.assign(verdict=table["verdict"].where(table["verdict"].notna(), table["status"]))
-    means = [column for column in table if column.endswith(" mean")]
-    shown = outcomes[["verdict", *means]].rename(columns=lambda column: column.removesuffix(" mean"), index=_printable)
+    shown = outcomes[["verdict", *columns]].rename(columns=columns, index=_printable)
     print(shown.to_string(float_format="{:.4g}".format, na_rep=""))
     if len(unfinished):
         raise typer.Exit(1)

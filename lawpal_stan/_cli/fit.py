@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,6 +14,9 @@ from lawpal_stan._cli.count_options import CountFile, CountOptions, with_data_op
 from lawpal_stan._cli.inputs import Likelihood, ModelName, Population, StrataColumn, load_model, read_for
 from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_options
 from lawpal_stan.output import say, writable_folder, write_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for fit.nc, summary.csv and report.html.")]
 AuditFlag = Annotated[
@@ -25,6 +28,9 @@ _LEAVE_OUT = (
     "Repeatable."
 )
 _MOST_PRINTED = 100  # The most rows of the summary to print. The CSV file has them all.
+_PERIODS_PRINTED = 14  # of Rₜ
+#: The file for a renewal model's `Fit.rt_table`.
+RT_TABLE = "rt.csv"
 _RESULTS = ("fit.nc", "summary.csv", "report.html")
 
 
@@ -57,35 +63,50 @@ def fit_and_write(
 ) -> None:
     """Fit the model, write the fit, its summary and its report into the folder `out`, and print the summary.
 
+    A renewal model also gets its table of Rₜ, whose latest rows are printed in place of the summary.
+
     Sampling may take hours. So every check comes before it, and the draws are saved before anything else can fail.
     """
     if audit and sampling.get("method") == "particle":
         raise lp.LawpalError("--audit: --method particle is exact, so there is nothing to audit. Leave one out.")
     folder = writable_folder(out)
-    paths = [folder / name for name in _RESULTS]
-    saved, table, report = paths
+    is_renewal = "renewal" in model.to_dict()
+    saved, table, report, rt_table = (folder / name for name in (*_RESULTS, RT_TABLE))
+    paths = [saved, table, report, *([rt_table] if is_renewal else [])]
     for path in paths:
         if path.is_dir():
             raise lp.LawpalError(f"Cannot write {path}: a folder has that name. Choose another --out.")
 
     fit = model.fit(counts, **sampling)
     _save(fit, saved)
-    for stale in (table, report):  # If a later step fails, an older fit's files must not be taken for this one's.
+    for stale in paths[1:]:  # If a later step fails, an older fit's files must not be taken for this one's.
         stale.unlink(missing_ok=True)
     summary = fit.summary()
     write_csv(summary.assign(likelihood=fit.likelihood).rename_axis(index="parameter", columns=None), table)
 
     interrupted = bool(fit.idata.attrs.get("interrupted"))
+    printed = summary.to_string(float_format="{:.4g}".format, max_rows=_MOST_PRINTED)
     try:
         if not interrupted:
+            if is_renewal:
+                write_csv(estimates := fit.rt_table(), rt_table)
+                printed = _latest_rt(estimates)
             checked = _audited(fit, sampling.get("progress", True)) if audit else False
             fit.report(report, title=title, audit=checked)
     finally:
         say(f"Wrote {', '.join(str(path) for path in paths if path.exists())}")
         # This comes last, so that every file is written even if standard output has been closed.
-        print(summary.to_string(float_format="{:.4g}".format, max_rows=_MOST_PRINTED), flush=True)
+        print(printed, flush=True)
     if interrupted:
         raise typer.Exit(130)
+
+
+def _latest_rt(estimates: pd.DataFrame) -> str:
+    """Return the last rows of Rₜ in a `Fit.rt_table`, as text."""
+    rt = estimates.loc["Rt", ["basis", "5%", "50%", "95%", "chance_of_growth"]].rename_axis(columns="Rt")
+    times = rt.index.get_level_values("time")
+    latest = rt[times.isin(times.unique()[-_PERIODS_PRINTED:])]
+    return latest.to_string(float_format="{:.2f}".format, max_rows=_MOST_PRINTED)
 
 
 def _save(fit: lp.Fit, path: Path) -> None:

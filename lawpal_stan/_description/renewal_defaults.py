@@ -14,19 +14,18 @@ from lawpal_stan._description.parts import prior_draws
 from lawpal_stan._description.scope import Scope
 from lawpal_stan.errors import ModelError
 
-# The log of R. These priors are wide, since the counts determine them well within a few weeks.
-_TREND = {
-    "kind": "trend",
-    "sd": "lognormal(log(0.02), 1)",  # R changes by about 2% a day,
-    "days": 14,  # and such a rise or fall lasts for about a fortnight.
-    "level_sd": "lognormal(log(0.03), 1)",
-}
+# The priors are judgements, and are wide. In this one, the log of R has a slope of about 2% a day, and also jumps by
+# about 3%. The slope lasts for about `days`, which the counts say little of. On simulated waves, ramps, steps and
+# walks, 7 days estimated R a little better than 14 or 40.
+_TREND = {"kind": "trend", "sd": "lognormal(log(0.02), 1)", "days": 7, "level_sd": "lognormal(log(0.03), 1)"}
 _INITIAL_R = "lognormal(0, 0.5)"  # from 0.4 to 2.7, with a probability of 95%
 _INITIAL_INFECTIONS = "lognormal(log(30), 4)"  # from 0.01 to 80,000 a day, and more is not ruled out
+# Poisson infections, of which a share q are reported, have the noise q on the scale of the reports. Superspreading
+# adds.
 _INFECTION_NOISE = "lognormal(log(0.5), 1)"
 _BACKGROUND = 0.01  # One infection in a hundred days lets an outbreak start after any run of zeros, and hardly moves R.
-_SCATTER = "student_t(3, 0, 0.1) T[0, ]"
-_WEEKDAY_SD = "lognormal(log(0.1), 1)"
+_SCATTER = "student_t(3, 0, 0.1) T[0, ]"  # of a count beyond Poisson noise, as a share of its mean
+_WEEKDAY_SD = "lognormal(log(0.1), 1)"  # It is estimated, so that counts with no weekly pattern lose little to one.
 
 _IMPORTS_WALK = {"kind": "walk", "every": 1, "filtered": True, "sd": "lognormal(log(0.1), 0.7)"}
 _INITIAL_IMPORTS = "lognormal(0, 3)"

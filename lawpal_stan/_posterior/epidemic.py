@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from lawpal_stan._base.arrays import Floats
+from lawpal_stan._description.expressions import ZERO, Expr, add_all, rewrite, symbol
 from lawpal_stan._description.parts import Description
 from lawpal_stan._description.system import State
 from lawpal_stan._filter.filter import Filter
@@ -58,12 +59,12 @@ def headline_figures(filter: Filter, theta: Floats, rng: np.random.Generator) ->
 
 def _size_variables(model: Description, totals: Floats) -> dict[str, Any]:
     """Return the variables for the size of the epidemic, from its total infections on (sample, stratum)."""
-    variables: dict[str, Any] = {
-        "total_infections": ("sample", totals.sum(axis=1)),
-        "attack_rate": ("sample", totals.sum(axis=1) / sum(model.population)),
-    }
+    variables: dict[str, Any] = {"total_infections": ("sample", totals.sum(axis=1))}
+    if model.people:  # A renewal model has no population, and so no attack rate.
+        variables["attack_rate"] = "sample", totals.sum(axis=1) / sum(model.population)
     if model.strata:
         variables["stratum_infections"] = by_stratum(model, ("sample",), totals)
+    if model.strata and model.people:
         variables["stratum_attack_rate"] = by_stratum(model, ("sample",), totals / model.population)
     return variables
 
@@ -82,6 +83,10 @@ def smoothed_numbers(smoothing: Smoothing, n: int, rng: np.random.Generator) -> 
         state = dict(zip(model.compartments, np.moveaxis(paths.starts, 2, 0), strict=True)) | paths.effects
         numbers.append(generations.at(symbols, steps, state, by_stratum=True))
         totals.append(paths.all_flows[:, is_infection].sum(axis=1))
+    if (
+        model.renewal and problem.timeline.period_days > 1
+    ):  # Its R changes daily, and a path has only each period's last.
+        numbers = smoothing.period_means([model.renewal.reproduction], n, rng)
     return _size_variables(model, np.concatenate(totals)) | _rt_variables(np.concatenate(numbers))
 
 
@@ -130,9 +135,16 @@ def counting_filter(filter: Filter) -> Filter:
         replace(move, targets=(*move.targets, len(system.states))) if tallies.intersection(move.targets) else move
         for move in system.moves
     )
-    return Filter(
-        problem, filter.likelihood, replace(system, states=(*system.states, State("#infections")), moves=moves)
-    )
+    total = State("#infections")
+    if problem.model.renewal:  # Its infections are real numbers, so no move brings them to the total.
+        new = add_all(_gain(system.states[at]) for at in sorted(tallies))
+        total = replace(total, update=symbol(total.name) + new)
+    return Filter(problem, filter.likelihood, replace(system, states=(*system.states, total), moves=moves))
+
+
+def _gain(tally: State) -> Expr:
+    """Return what one step adds to a tally of real numbers."""
+    return rewrite(tally.update or ZERO, lambda node: ZERO if node.name == tally.name else node)
 
 
 def _draw_totals(last: States, rng: np.random.Generator) -> Floats:

@@ -31,7 +31,7 @@ from lawpal_stan._problem.layout import Values
 from lawpal_stan._problem.observations import stream_dataset
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.specification import Specification
-from lawpal_stan.errors import LawpalError, suggest
+from lawpal_stan.errors import LawpalError, ModelError, suggest
 
 Names = str | Sequence[str] | None
 
@@ -255,7 +255,9 @@ class Posterior:
 
     @cached_property
     def headlines(self) -> tuple[Floats, xr.Dataset]:
-        """Some draws, and R₀ and the size of the epidemic for each."""
+        """Some draws, and R₀ and the size of the epidemic for each. Raise `ModelError` if the model has none."""
+        if self.model.renewal:
+            raise ModelError("A renewal model has no susceptibles, so it has no R₀ or attack rate.")
         theta = self.spread(max(self.affordable(_CHECKED_DRAWS), _FEWEST_HEADLINES))
         return theta, headline_figures(self.filter, theta, generator(self.seed, "reproduction"))
 

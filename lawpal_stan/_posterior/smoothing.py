@@ -6,7 +6,7 @@ So as many draws are smoothed as a few seconds allow, and each gives several pat
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from lawpal_stan._base.arrays import Floats, Ints
 from lawpal_stan._base.console import warn
+from lawpal_stan._description.expressions import Evaluator, Expr
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._filter.hidden_paths import hidden_paths
 from lawpal_stan._filter.smoother import HiddenPaths, Smoothed, Smoother, unsettled_warning
@@ -120,6 +121,23 @@ class Smoothing:
             part = part.assign(paths_dataset(problem, symbols, "sample", len(paths.flows)))
             parts.append(part.assign(hidden_paths(problem, symbols, paths.effects)))
         return xr.concat(parts, "sample")
+
+    def period_means(self, trees: Sequence[Expr], n: int, rng: np.random.Generator) -> list[Floats]:
+        """Return n joint draws of expressions in the effects, each averaged over the steps of every period.
+
+        The result for each expression is on (draw, period, stratum).
+        """
+        timeline, n_strata = self.problem.timeline, self.problem.model.n_strata
+        size = timeline.n_steps * n_strata * len(self._smoother.weights)
+        parts = []
+        for symbols, effects, kept in self._drawn(
+            n, size, lambda smoothed, repeats: smoothed.effect_paths(repeats, rng)
+        ):
+            by_step = Evaluator(trees)(symbols | {name: path[kept] for name, path in effects.items()})
+            counted = np.array([np.broadcast_to(each, (len(kept), timeline.n_steps, n_strata)) for each in by_step])
+            counted = counted[:, :, timeline.first_step(0) :]
+            parts.append(counted.reshape(len(trees), len(kept), timeline.n_periods, -1, n_strata).mean(axis=3))
+        return list(np.concatenate(parts, axis=1))
 
     def predictive_counts(self, n: int, rng: np.random.Generator) -> Floats:
         """Simulate n epidemics whose effects follow smoothed paths, and return their counts.

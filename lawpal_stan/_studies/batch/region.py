@@ -12,15 +12,17 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from lawpal_stan._base.files import write_csv
+from lawpal_stan._forecast.rt_table import latest_estimate
 from lawpal_stan._model import Model
 from lawpal_stan._stan.engines.processes import workspace
 from lawpal_stan._studies.runner.outcome import attempt
 from lawpal_stan._studies.sampler import Sampler
 
-FILES = ("fit.nc", "summary.csv", "report.html")
+FILES = ("fit.nc", "summary.csv", "report.html", "rt.csv")  # Only a renewal model has the last.
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,12 @@ def fit_region(name: str, model: Model, observed: xr.Dataset, sampler: Sampler, 
         verdict, faults = checked.value.status, [finding.text for finding in checked.value.findings if finding.serious]
     with workspace() as scratch:  # It is removed even if this process is killed.
         paths = [scratch.folder / file for file in FILES]
-        saved, table, page = paths
+        saved, table, page, rt_table = paths
         fit.save(saved)
         write_csv(summary.assign(likelihood=fit.likelihood).rename_axis(index="parameter", columns=None), table)
+        if "renewal" in model.to_dict():
+            write_csv(by_period := fit.rt_table(), rt_table)
+            summary = pd.concat([_latest_rt(by_period), summary])
         if report:
             fit.report(page, title=name)
         files = {path.name: path.read_bytes() for path in paths if path.exists()}
@@ -58,6 +63,15 @@ def fit_region(name: str, model: Model, observed: xr.Dataset, sampler: Sampler, 
     }
     estimates = summary[["mean", "sd", "eti90_lb", "eti90_ub"]].stack()
     return Fitted(row | {f"{parameter} {what}": float(value) for (parameter, what), value in estimates.items()}, files)
+
+
+def _latest_rt(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the last Rₜ that rests on most of its reports as a row of a summary, or one such row for each stratum."""
+    rt = table.loc["Rt"].rename(columns={"5%": "eti90_lb", "95%": "eti90_ub"})
+    groups = (
+        {f"Rt[{name}]": rows for name, rows in rt.groupby("stratum")} if "stratum" in rt.index.names else {"Rt": rt}
+    )
+    return pd.DataFrame({label: latest_estimate(rows) for label, rows in groups.items()}).T
 
 
 def fingerprint(model: Model, observed: xr.Dataset, sampler: Sampler, report: bool) -> str:

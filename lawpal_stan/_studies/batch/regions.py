@@ -83,7 +83,7 @@ def batch(
     runner = Runner(workers, scheduler, time_limit)
     sampler = Sampler.from_options(repeatable_seed(seed), options, local=scheduler is None)
     regions = split(model, data, by, population, reading or {})
-    if population is None and len(regions.names) > 1:
+    if population is None and "population" in model.to_dict() and len(regions.names) > 1:
         text = f"Every region has the model's population, {model.to_dict()['population']}. Give {option('population')}."
         warnings.warn(text, LawpalWarning, 2)
 
@@ -145,7 +145,7 @@ class _Batch:
             model, observations = read.value
             described = observations.timeline.model
             counts = observations.counts[:, [not stream.is_real for stream in described.streams]]
-            row.update(population=sum(described.population), reported=np.nansum(counts))
+            row.update(population=sum(described.population) if described.people else None, reported=np.nansum(counts))
             if not np.nansum(np.abs(observations.counts)):
                 self._record(name, {"status": "no cases", "message": "Every count is zero, so it was not fitted."})
                 continue

@@ -12,6 +12,7 @@ from lawpal_stan._posterior.posterior import Posterior
 from lawpal_stan._views import results
 from lawpal_stan._views.html import write_page
 from lawpal_stan._views.report.blocks import Block, Subject, failure
+from lawpal_stan._views.report.renewal import RENEWAL_SECTIONS
 from lawpal_stan._views.report.sections import SECTIONS, subtitle
 from lawpal_stan.errors import LawpalError, option
 
@@ -23,7 +24,8 @@ def write_report(posterior: Posterior, path: str | os.PathLike[str], title: str 
     """Write the report of a fit. `audit` is False for none, True to run one, or an audit that was already run."""
     writable_folder(Path(path).parent)
     subject = Subject(posterior, None if audit is False else _audited(posterior, audit))
-    sections = {name: blocks for name, build in SECTIONS.items() if (blocks := _built(name, build, subject))}
+    builders = RENEWAL_SECTIONS if posterior.model.renewal else SECTIONS
+    sections = {name: blocks for name, build in builders.items() if (blocks := _built(name, build, subject))}
     write_page(
         "report/page.html",
         path,

@@ -54,7 +54,8 @@ def subtitle(posterior: Posterior) -> str:
         dates = f"{first.day} {first:%B %Y} to {last.day} {last:%B %Y}"
         span = dates if days == 1 else f"{dates} · {span}"
     strata = f" in {model.n_strata:,} strata" if model.strata else ""
-    return f"{span} · {sum(model.population):,} people{strata} · {posterior.likelihood} likelihood"
+    population = "renewal equation" if model.renewal else f"{sum(model.population):,} people"
+    return f"{span} · {population}{strata} · {posterior.likelihood} likelihood"
 
 
 def fit_to_data(subject: Subject) -> Iterator[Block]:
