@@ -75,3 +75,18 @@ def test_a_path_that_does_not_settle_is_warned_of(monkeypatch):
     monkeypatch.setattr(iteration, "_MOST_PASSES", 2)
     with pytest.warns(lp.LawpalWarning, match="did not settle: it still moved by up to"):
         case.model.smooth(case.data(), case.params)
+
+
+def test_a_member_whose_filter_goes_astray_starts_again_from_the_path_of_another(monkeypatch):
+    filter, theta, _ = filter_at_truth(CASES["panel"])
+    symbols = filter.problem.symbols(filter.problem.layout.unpack(np.vstack([theta, 1.05 * theta])))
+    usual, from_filter = Smoother(filter).smooth(symbols), Smoother._from_filter
+
+    def astray(self, symbols):
+        setting, reference = from_filter(self, symbols)
+        reference.path[1, 10:] = np.inf
+        return setting, reference
+
+    monkeypatch.setattr(Smoother, "_from_filter", astray)
+    mean, variance = np.moveaxis(Smoother(filter).smooth(symbols).outputs, -1, 0)
+    assert (np.abs(mean - usual.outputs[..., 0]) < 0.1 * np.sqrt(variance)).all()

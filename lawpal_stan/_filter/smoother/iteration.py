@@ -84,7 +84,14 @@ class Smoother:
     def smooth(self, symbols: Mapping[str, Any]) -> "Smoothed":
         """Return the hidden epidemic given all the counts, for a batch that shares its fixed parameters."""
         with np.errstate(all="ignore"):  # A member for which the counts are impossible gets NaN, as in the filter.
-            return self._iterated(*self._from_filter(symbols))
+            setting, reference = self._from_filter(symbols)
+            result = self._iterated(setting, reference)
+            # Where the filter went far astray, its path is a worse start than one that settled for other parameters.
+            failed, best = np.flatnonzero(result.distance > _TOLERANCE), result.distance.argmin()
+            if len(failed) and result.distance[best] <= _TOLERANCE:
+                settled = Reference(*(part[np.full(len(failed), best)] for part in result.reference))
+                result.improve(failed, self._iterated(setting.of(failed), settled))
+        return Smoothed(self, setting, result)
 
     def in_blocks(self, weights: Floats) -> Floats:
         """Return weights on (sum, state) as weights on the rows of a block, with a sum for each of its strata."""
@@ -123,7 +130,7 @@ class Smoother:
             sites.append(signal.sites(signal.value, variance * signal.reporting**2))
         return setting, Reference(path, no_covariance, *stacked(sites))
 
-    def _iterated(self, setting: Setting, reference: Reference) -> "Smoothed":
+    def _iterated(self, setting: Setting, reference: Reference) -> "_Pass":
         """Repeat the passes. Each member of the batch leaves when it has settled, and keeps the best of its passes."""
         active, steps = np.arange(len(reference.path)), np.ones(len(reference.path))
         best: _Pass | None = None
@@ -142,7 +149,7 @@ class Smoother:
             if not len(active):
                 break
         assert best is not None
-        return Smoothed(self, setting, best)
+        return best
 
     def _pass(self, setting: Setting, reference: Reference) -> tuple["_Pass", Reference, Floats]:
         """Smooth once. Return the result, the reference that a whole step would lead to, and each quantity's move.
