@@ -127,13 +127,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     options = parse_options(__file__, __doc__, arguments, add_options)
-    fits = pd.DataFrame(
-        judged(name, kind, options.first_seed + number)
-        for name in ([options.design] if options.design else DESIGNS)
-        for kind, n_fits in zip(KINDS, DESIGNS[name].n_fits, strict=True)
-        for number in range(1 if options.quick else n_fits)
-    )
-    fits.to_csv(options.out / "fits.csv", index=False)
+    rows = []
+    for name in [options.design] if options.design else DESIGNS:
+        for kind, n_fits in zip(KINDS, DESIGNS[name].n_fits, strict=True):
+            for number in range(1 if options.quick else n_fits):
+                rows.append(judged(name, kind, options.first_seed + number))
+                pd.DataFrame(rows).to_csv(options.out / "fits.csv", index=False)  # A run that is stopped keeps these.
+    fits = pd.DataFrame(rows)
     show(tally(fits, "kind"))
     show(tally(fits, "rate"))
     show(fits["findings"].str.get_dummies(" ").groupby([fits["design"], fits["kind"]], sort=False).sum())
