@@ -16,7 +16,7 @@ There are four kinds of epidemic. With strata, each fault is in one town alone, 
 The column `accused` counts the fits whose verdict says that they miss the counts or conflict with the priors. Whether
 the draws have converged is ignored. The checks were tuned on seeds below 1,000, so the seeds start there.
 
-    python workflows/verdicts.py [--quick] [--out DIR] [--design NAME] [--first-seed N]
+    python workflows/verdicts.py [--quick] [--out DIR] [--design NAME] [--first-seed N] [--fits N N N N]
 """
 
 import argparse
@@ -123,19 +123,21 @@ def tally(fits: pd.DataFrame, by: str) -> pd.DataFrame:
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--design", choices=DESIGNS, help="default: both")
     parser.add_argument("--first-seed", type=int, default=1_000, help="default: %(default)s")
+    parser.add_argument("--fits", type=int, nargs=len(KINDS), metavar="N", help="how many of each kind, in that order")
 
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     options = parse_options(__file__, __doc__, arguments, add_options)
     rows = []
     for name in [options.design] if options.design else DESIGNS:
-        for kind, n_fits in zip(KINDS, DESIGNS[name].n_fits, strict=True):
+        for kind, n_fits in zip(KINDS, options.fits or DESIGNS[name].n_fits, strict=True):
             for number in range(1 if options.quick else n_fits):
                 rows.append(judged(name, kind, options.first_seed + number))
                 pd.DataFrame(rows).to_csv(options.out / "fits.csv", index=False)  # A run that is stopped keeps these.
     fits = pd.DataFrame(rows)
     show(tally(fits, "kind"))
-    show(tally(fits, "rate"))
+    if "rate" in fits:
+        show(tally(fits, "rate"))
     show(fits["findings"].str.get_dummies(" ").groupby([fits["design"], fits["kind"]], sort=False).sum())
     divided = fits[fits["kind"] == "count divided"]
     print(f"The divided count, and no other, was named in {divided['named_alone'].sum()} of {len(divided)} fits.")
