@@ -76,9 +76,21 @@ def _processor() -> dict[str, str]:
     return {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
 
 
+def _triple(models: tuple[str, str]) -> str:
+    """Return LLVM's name for the system that the code is for.
+
+    On Windows, Python is built with Microsoft's tools, but CmdStan's linker is MinGW's. A function that needs over 4 kB
+    of stack calls a helper, which each of them names differently, so code for the linker must be emitted for MinGW.
+    """
+    triple = _llvm().get_process_triple()
+    if models == _FOR_LINKER and "windows" in triple:
+        return f"{triple.partition('-')[0]}-w64-windows-gnu"
+    return triple
+
+
 def _machine(models: tuple[str, str]) -> Any:
     """Return LLVM's description of this processor as a target, with the given relocation and code models."""
-    target = _llvm().Target.from_triple(_llvm().get_process_triple())
+    target = _llvm().Target.from_triple(_triple(models))
     return target.create_target_machine(**_processor(), opt=2, reloc=models[0], codemodel=models[1])
 
 
@@ -88,8 +100,7 @@ def _object_code(assembly: str, models: tuple[str, str]) -> bytes:
     A file of the cache is named by a hash of all that the code depends on. It starts with a checksum, so that a damaged
     one is rebuilt, and it is written atomically, so that processes can share the cache.
     """
-    llvm = _llvm()
-    ingredients = repr((assembly, models, llvm.get_process_triple(), _processor(), llvm.llvm_version_info))
+    ingredients = repr((assembly, models, _triple(models), _processor(), _llvm().llvm_version_info))
     path = cache_folder() / "kernels" / hashlib.sha256(ingredients.encode()).hexdigest()[:32]
     with suppress(OSError):
         entry = path.read_bytes()
