@@ -7,18 +7,19 @@
 interprets the program inside this process and needs no compiler.
 
 Start with `interface.py`, which says what both must do, and then `embedded.py` or `cmdstan.py`. The other modules serve
-CmdStan: `toolchain` finds it, `compiling` and `cache` make and keep executables, `calling` calls cmdstanpy, and
-`processes` and `watchdog` see that nothing is left running.
+CmdStan: `toolchain` finds it, `compiling` and `cache` make and keep executables, `calling` calls cmdstanpy,
+`repair` rebuilds it, `windows` finds its tools there, and `processes` and `watchdog` see that nothing is left running.
 """
 
 from collections.abc import Callable
 
+from lawpal_stan._base.console import warn
 from lawpal_stan._base.environment import available_cores
 from lawpal_stan._stan.engines.cmdstan import CmdStan
 from lawpal_stan._stan.engines.embedded import Embedded, log_density
 from lawpal_stan._stan.engines.interface import Engine, NutsSettings, Runnable, Samples
 from lawpal_stan._stan.engines.program import Program
-from lawpal_stan._stan.engines.toolchain import find_toolchain
+from lawpal_stan._stan.engines.toolchain import NotInstalledError, find_toolchain
 from lawpal_stan.errors import EngineError, suggest
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Samples",
     "available_cores",
     "choose_engine",
+    "instead_of_cmdstan",
     "log_density",
 ]
 
@@ -37,8 +39,16 @@ __all__ = [
 def _best_engine() -> Engine:
     try:
         return CmdStan(find_toolchain())
-    except EngineError:
+    except NotInstalledError:
         return Embedded()
+    except EngineError as error:
+        return instead_of_cmdstan(error)
+
+
+def instead_of_cmdstan(fault: EngineError) -> Engine:
+    """Warn that CmdStan is broken, and return the engine that `auto` uses in its place."""
+    warn(f"CmdStan does not work, so the slower embedded engine is used. {fault}")
+    return Embedded()
 
 
 ENGINES: dict[str, Callable[[], Engine]] = {

@@ -18,6 +18,7 @@ from types import ModuleType
 from typing import TypeVar
 
 from lawpal_stan._stan.engines.processes import MAKE_OPTIONS, Workspace
+from lawpal_stan._stan.engines.windows import windows_variables
 
 Result = TypeVar("Result")
 
@@ -72,7 +73,7 @@ class _Settings:
             if self._calls == 1:
                 flags = f"{_STAN_HEADER_FIRST} {os.environ.get('CXXFLAGS_PROGRAM', '')}"
                 ours = {"CMDSTAN": str(cmdstan), "CXXFLAGS_PROGRAM": flags, "STAN_NUM_THREADS": "1"}
-                self._before = _set_variables(dict.fromkeys(MAKE_OPTIONS) | ours)
+                self._before = _set_variables(dict.fromkeys(MAKE_OPTIONS) | windows_variables(cmdstan) | ours)
                 logging.getLogger("cmdstanpy").addFilter(_drop_record)
         try:
             yield

@@ -26,6 +26,7 @@ from lawpal_stan._stan.engines.interface import (
 from lawpal_stan._stan.engines.processes import CommandError, Workspace, workspace
 from lawpal_stan._stan.engines.program import Program
 from lawpal_stan._stan.engines.toolchain import Toolchain
+from lawpal_stan._stan.engines.windows import windows_variables
 from lawpal_stan.errors import EngineError
 
 if TYPE_CHECKING:
@@ -47,7 +48,9 @@ class CmdStan:
         self.version = toolchain.version
 
     def prepare(self, program: Program) -> Executable:
-        return Executable(compiled(program, self._toolchain), self._toolchain.folder)
+        executable = Executable(compiled(program, self._toolchain), self._toolchain.folder)
+        executable.check_starts()
+        return executable
 
     def link(self, object_code: bytes) -> Path:
         """Link object code into a shared library that an executable can load, and return its path."""
@@ -134,15 +137,19 @@ class Executable:
         with _workspace_with(data, [point], "Stan could not start") as work:
             self._run(work, _gradients_at_start(1))
 
+    def check_starts(self) -> None:
+        """Raise `EngineError` if the executable does not start at all, as when one of CmdStan's libraries is gone."""
+        failure = "The compiled program does not start, which `lawpal install-cmdstan --rebuild` may repair"
+        with _workspace_with({}, [], failure) as work:
+            work.run([self.path, "help"], variables=windows_variables(self._cmdstan))
+
     def _run(self, work: Workspace, method: str, **variables: str) -> list[str]:
         """Run the executable directly, and return the lines that it prints.
 
         This is for what cmdstanpy cannot ask of CmdStan 2.27: a log density, and a fixed number of gradients.
         """
-        if sys.platform == "win32":
-            call_cmdstanpy(self._model, self._cmdstan, work)  # It puts the libraries that Stan needs on the PATH.
         arguments = f"data file=data.json init=init-1.json output file=draws.csv refresh=0 method={method}"
-        return work.run([self.path, *arguments.split()], variables=variables)
+        return work.run([self.path, *arguments.split()], variables=windows_variables(self._cmdstan) | variables)
 
 
 def _gradients_at_start(gradients: int) -> str:

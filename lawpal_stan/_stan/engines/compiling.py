@@ -10,6 +10,7 @@ import re
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from lawpal_stan._base.console import say
@@ -17,6 +18,7 @@ from lawpal_stan._stan.engines.cache import cached_file, models_folder
 from lawpal_stan._stan.engines.calling import call_cmdstanpy, cmdstanpy
 from lawpal_stan._stan.engines.processes import CommandError, Workspace, workspace
 from lawpal_stan._stan.engines.program import Program
+from lawpal_stan._stan.engines.repair import blames_precompiled_header, rebuild_precompiled_header
 from lawpal_stan._stan.engines.toolchain import Toolchain, executable_name
 from lawpal_stan.errors import EngineError, option
 
@@ -86,8 +88,11 @@ def _folder_that_make_accepts(toolchain: Toolchain) -> Path:
     raise EngineError("There is no folder to compile in. Set TMPDIR to a writable one with no space in its path.")
 
 
-def _compile(work: Workspace, toolchain: Toolchain) -> str:
-    """Compile the sources in the workspace, and return the path of the executable."""
+def _compile(work: Workspace, toolchain: Toolchain, *, may_repair: bool = True) -> str:
+    """Compile the sources in the workspace, and return the path of the executable.
+
+    If CmdStan's precompiled header is to blame for a failure, that is rebuilt and the compile is tried once more.
+    """
     options = {"TMPDIR": work.folder.as_posix()}  # for the compiler's own scratch files
     if sys.platform == "linux":
         options["LDLIBS_OS"] = "-ldl"  # Before glibc 2.34, `dlopen` has a library of its own.
@@ -100,12 +105,16 @@ def _compile(work: Workspace, toolchain: Toolchain) -> str:
             user_header=str(work.folder / "header.hpp"),
         )
 
+    began = time.time()
     try:
         return call_cmdstanpy(make, toolchain.folder, work)
     except ValueError as error:
         console = str(error).replace(f"{work.folder.as_posix()}/", "")
     if mistake := re.search(r"(?ms)^(Syntax|Semantic) error.*?(?=^\S*make\S*:|\Z)", console):
         raise EngineError(f"The Stan program does not compile:\n{mistake[0].strip()}")
+    if may_repair and blames_precompiled_header(console):
+        rebuild_precompiled_header(toolchain.folder, began)
+        return _compile(work, toolchain, may_repair=False)
     raise _failure("C++ compiler", CommandError(console.splitlines()))
 
 
@@ -113,5 +122,5 @@ def _failure(tool: str, error: CommandError) -> EngineError:
     """Return the error for a failed tool. It quotes the first few errors, out of what can be thousands of lines."""
     errors = [line[:400] for line in error.output if re.search(r"\berror\b:|undefined reference", line)]
     gist = "\n".join(list(dict.fromkeys(errors))[:5]) or error.ending()
-    advice = f"`lawpal doctor` checks the set-up; {option('engine', 'embedded')} needs no compiler."
+    advice = f"`lawpal install-cmdstan --rebuild` repairs CmdStan; {option('engine', 'embedded')} needs no compiler."
     return EngineError(f"The {tool} failed:\n{gist}\n{advice}")

@@ -6,6 +6,7 @@ removes the scratch folder.
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from lawpal_stan._stan.engines import watchdog
+from lawpal_stan._stan.engines.windows import windows_variables
 from lawpal_stan.errors import EngineError
 
 Command = Sequence[str | Path]
@@ -57,8 +59,9 @@ class Workspace:
         """Start a command, with more environment `variables` and with `Popen`'s options."""
         inherited = {name: value for name, value in os.environ.items() if name not in MAKE_OPTIONS}
         marks = {"TMPDIR": str(self.folder), watchdog.MARK: f"{inherited.get(watchdog.MARK, '')} {self.folder.name}"}
+        environment = inherited | windows_variables() | marks | dict(variables)
         try:
-            process = _start_detached(command, env=inherited | marks | dict(variables), **options)
+            process = _start_detached(command, env=environment, **options)
         except OSError as error:
             raise CommandError([f"{command[0]} could not be run: {error.strerror}."]) from None
         self._on_exit.callback(_finish, process)
@@ -102,7 +105,9 @@ def _start_watchdog(folder: Path) -> subprocess.Popen[bytes]:
 def _start_detached(command: Command, **options: Any) -> subprocess.Popen[bytes]:
     """Start a command in a process group of its own, so that Ctrl-C reaches only us, and we decide how to stop it."""
     if sys.platform == "win32":
-        return subprocess.Popen(command, creationflags=subprocess.CREATE_NEW_PROCESS_GROUP, **options)
+        # Windows would look for the program on our own PATH, and not on the one that the command is given.
+        program = shutil.which(str(command[0]), path=options["env"].get("PATH")) or command[0]
+        return subprocess.Popen([program, *command[1:]], creationflags=subprocess.CREATE_NEW_PROCESS_GROUP, **options)
     return subprocess.Popen(command, start_new_session=True, **options)
 
 

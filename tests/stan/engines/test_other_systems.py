@@ -2,6 +2,7 @@
 
 import operator
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path, PureWindowsPath
@@ -63,10 +64,24 @@ def test_several_workers_and_a_time_limit_need_nothing_that_windows_lacks(tmp_pa
 
 def test_windows_has_its_own_names_for_programs(monkeypatch):
     monkeypatch.setattr(toolchain, "sys", WINDOWS)
-    monkeypatch.delenv("MAKE", raising=False)
-    assert (toolchain.make_program(), toolchain.executable_name("stanc")) == ("mingw32-make", "stanc.exe")
+    assert toolchain.executable_name("stanc") == "stanc.exe"
     assert compiling.make_accepts(PureWindowsPath(r"C:\Users\me\AppData\Local\Temp"))
     assert not compiling.make_accepts(PureWindowsPath(r"C:\Users\Ana María"))
+
+
+def test_without_proc_the_processor_is_named_and_not_the_machine(monkeypatch):
+    from llvmlite import binding
+
+    def absent(self):
+        raise FileNotFoundError
+
+    monkeypatch.setattr(Path, "read_text", absent)
+    monkeypatch.setattr(platform, "node", lambda: "laptop.local")
+    at_home = toolchain._processor()
+    monkeypatch.setattr(platform, "node", lambda: "dhcp-17.campus.example")
+    assert toolchain._processor() == at_home
+    monkeypatch.setattr(binding, "get_host_cpu_name", lambda: "another")
+    assert toolchain._processor() != at_home
 
 
 def test_a_greek_name_survives_output_that_is_redirected_on_windows(tmp_path):

@@ -1,9 +1,13 @@
 """Finding, installing and checking CmdStan."""
 
+import warnings
+from dataclasses import replace
+
 import pytest
 
 import lawpal_stan as lp
 from lawpal_stan._cli import main
+from lawpal_stan._filter.filter import Filter
 from lawpal_stan._stan import install
 from lawpal_stan._stan.engines import choose_engine
 from lawpal_stan._stan.engines.processes import CommandError
@@ -38,7 +42,8 @@ def test_auto_prefers_cmdstan():
 
 @pytest.mark.usefixtures("no_cmdstan")
 def test_without_cmdstan_auto_is_embedded_and_doctor_says_what_to_do(capsys):
-    assert choose_engine("auto").name == "embedded"
+    with warnings.catch_warnings(action="error"):
+        assert choose_engine("auto").name == "embedded"
     with pytest.raises(lp.EngineError, match=r"not installed\. Run `lawpal install-cmdstan`"):
         choose_engine("cmdstan")
     assert run("doctor") == 0
@@ -71,7 +76,8 @@ def test_an_unknown_engine_gets_a_suggestion():
 def test_an_unusable_cmdstan_is_passed_over(spoil, message, tmp_path, monkeypatch):
     spoil(tmp_path)
     monkeypatch.setenv("CMDSTAN", str(next(tmp_path.iterdir())))
-    assert choose_engine("auto").name == "embedded"
+    with pytest.warns(lp.LawpalWarning, match=f"(?s)slower embedded engine is used.*{message}"):
+        assert choose_engine("auto").name == "embedded"
     with pytest.raises(lp.EngineError, match=message):
         choose_engine("cmdstan")
 
@@ -82,6 +88,21 @@ def test_doctor_finds_a_cmdstan_that_cannot_compile(tmp_path, monkeypatch, capsy
     monkeypatch.setenv("LAWPAL_CACHE", str(tmp_path / "cache"))
     assert run("doctor") == 1
     assert "broken  CmdStan" in capsys.readouterr().out
+
+
+@pytest.mark.cmdstan
+def test_doctor_finds_a_fault_that_only_a_large_model_has(monkeypatch):
+    assert lp.doctor().ok
+    machine_code = Filter.machine_code
+
+    def wrong_for_strata(filter):
+        code = machine_code(filter)
+        return replace(code, n_parts=0) if filter.problem.model.n_strata > 1 else code
+
+    monkeypatch.setattr(Filter, "machine_code", wrong_for_strata)
+    checkup = lp.doctor()
+    assert not checkup.ok
+    assert "computes a wrong gradient. Run `lawpal install-cmdstan --rebuild`" in str(checkup)
 
 
 @pytest.mark.usefixtures("no_cmdstan")
