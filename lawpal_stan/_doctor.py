@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from lawpal_stan._base.arrays import Floats
 from lawpal_stan._base.environment import available_cores, cache_folder, offline
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.targets import native_target, plain_target
@@ -21,7 +22,7 @@ from lawpal_stan.errors import EngineError
 
 # A model whose answer is known. Arrivals that are all counted are Poisson, so with the prior gamma(2, 1) and 6 arrivals
 # in 3 days, the posterior of their rate is gamma(8, 4). At a rate of 1, its gradient by the log rate is 8 − 4.
-_TRIAL = {
+_EXACT_TRIAL = {
     "population": 10,
     "likelihood": "pal",
     "flows": {"I -> R": 1, "-> I": "rate"},
@@ -29,6 +30,21 @@ _TRIAL = {
     "parameters": {"rate": "gamma(2, 1)"},
 }
 _COUNTS, _GRADIENT = [3, 1, 2], 4
+
+# A model that shows the faults which only large ones meet. Its four strata are filtered side by side in vectors, its
+# varying reporting needs quadrature, and its machine code takes over 4 kB of stack, for which Windows calls a helper.
+# `.ci/test_cross_linking.py` checks that it does. Three periods keep it quick on the embedded engine.
+_LARGE_TRIAL = {
+    "population": [1000, 2000, 3000, 4000],
+    "strata": {"names": ["north", "east", "south", "west"]},
+    "flows": {"S -> E": "beta * I / N", "E -> I": 0.3, "I -> R": "gamma"},
+    "initial": {"I": 20},
+    "observe": {"cases": {"flow": "I -> R", "reporting": "share", "reporting_sd": "spread / 10"}},
+    "parameters": {"beta": "gamma(2, 4)", "gamma": "gamma(2, 8)", "share": "beta(2, 2)", "spread": "gamma(2, 2)"},
+}
+_LARGE_COUNTS = [[5, 7, 6, 8], [3, 2, 4, 3], [2, 4, 3, 1]]
+
+_REPAIR = {CmdStan.name: "Run `lawpal install-cmdstan --rebuild`.", Embedded.name: "Install stanli again."}
 
 
 @dataclass(frozen=True)
@@ -63,7 +79,7 @@ class Checkup:
 
 
 def doctor() -> Checkup:
-    """Check the installation, by running a small model on each engine as a fit would.
+    """Check the installation, by running a small model and a larger one on each engine as a fit would.
 
     Returns:
         A line each for the versions, the engines, the cache and the cores. Its `ok` is false if one needs repair.
@@ -89,20 +105,34 @@ def _cmdstan() -> _Finding:
 
 
 def _try_engine(subject: str, engine: Engine, origin: str) -> _Finding:
-    """Check that an engine gives the known gradient of the trial model. `origin` says where the engine comes from."""
+    """Check an engine's gradients of both trial models. `origin` says where the engine comes from.
+
+    That of the large model is compared with the one that this process computes, with no engine.
+    """
+    named = f"{engine.version} ({origin})"
+    exact, large = Filter(Specification(_EXACT_TRIAL).problem(_COUNTS)), _large_trial()
     try:
-        filter = Filter(Specification(_TRIAL).problem(_COUNTS))
-        with workspace() as work:
-            if isinstance(engine, CmdStan):
-                target = native_target(filter, engine, work.folder)
-            else:
-                target = plain_target(filter, engine)
-            _, gradient = target.runnable.value_and_gradient(target.unmapped, {"free": [0.0]})
+        found = np.append(_gradient_at_zero(exact, engine), _gradient_at_zero(large, engine))
     except EngineError as error:
-        return _Finding(subject, "broken", f"{engine.version} ({origin})\n{error}")
-    if not np.allclose(gradient, _GRADIENT):
-        return _Finding(subject, "broken", f"{engine.version} ({origin}) computes a wrong gradient. Install it again.")
-    return _Finding(subject, "ok", f"{engine.version} ({origin})")
+        return _Finding(subject, "broken", f"{named}\n{error}")
+    _, in_process = large.log_posterior_and_gradient(np.zeros((1, large.problem.layout.size)))
+    if not np.allclose(found, np.append(_GRADIENT, in_process)):
+        return _Finding(subject, "broken", f"{named} computes a wrong gradient. {_REPAIR[engine.name]}")
+    return _Finding(subject, "ok", named)
+
+
+def _large_trial() -> Filter:
+    return Filter(Specification(_LARGE_TRIAL).problem(np.array(_LARGE_COUNTS)))
+
+
+def _gradient_at_zero(filter: Filter, engine: Engine) -> Floats:
+    """Return the engine's gradient of the log posterior, where every unbounded parameter is 0."""
+    with workspace() as work:
+        if isinstance(engine, CmdStan):
+            target = native_target(filter, engine, work.folder)
+        else:
+            target = plain_target(filter, engine)
+        return target.runnable.value_and_gradient(target.unmapped, {"free": np.zeros(filter.problem.layout.size)})[1]
 
 
 def _cache() -> _Finding:
