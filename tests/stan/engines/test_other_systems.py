@@ -5,11 +5,13 @@ import os
 import platform
 import subprocess
 import sys
+import tomllib
 from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
 
 import psutil
 import pytest
+from packaging.requirements import Requirement
 
 import lawpal_stan as lp
 from lawpal_stan._stan.engines import choose_engine, cmdstan, compiling, processes, toolchain
@@ -82,6 +84,20 @@ def test_without_proc_the_processor_is_named_and_not_the_machine(monkeypatch):
     assert toolchain._processor() == at_home
     monkeypatch.setattr(binding, "get_host_cpu_name", lambda: "another")
     assert toolchain._processor() != at_home
+
+
+@pytest.mark.parametrize(("system", "machine"), [("darwin", "x86_64"), ("darwin", "arm64"), ("linux", "x86_64")])
+def test_only_an_intel_mac_is_held_to_its_last_wheels(system, machine):
+    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text("utf-8"))["project"]
+    environment = {"sys_platform": system, "platform_machine": machine}
+    everywhere = map(Requirement, project["dependencies"])
+    here = [each for each in everywhere if not each.marker or each.marker.evaluate(environment)]
+
+    def allows(name, version):
+        return all(version in each.specifier for each in here if each.name == name)
+
+    assert (allows("llvmlite", "0.45.1"), allows("numba", "0.62.1")) == (True, True)
+    assert allows("llvmlite", "0.46.0") == allows("numba", "0.63.0") == ((system, machine) != ("darwin", "x86_64"))
 
 
 def test_a_greek_name_survives_output_that_is_redirected_on_windows(tmp_path):
