@@ -8,7 +8,7 @@ INSTALLED := .venv/installed
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test studies quick lint docs paper bench setup cmdstan
+.PHONY: demo test studies quick lint docs aarch64 paper bench setup cmdstan
 
 demo: setup
 	$(BIN)/lawpal demo
@@ -38,6 +38,10 @@ lint: setup
 
 docs: setup
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+# Likelihoods and a short fit on an emulated ARM processor. It needs Debian or Ubuntu on x86-64.
+aarch64: setup
+	.ci/emulate_aarch64 $(BIN)
 
 paper: cmdstan
 	@set -e; for script in workflows/paper/[!_]*.py workflows/swiss_covid.py; do echo "$$script"; $(BIN)/python "$$script"; done

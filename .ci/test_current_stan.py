@@ -21,6 +21,7 @@ from lawpal_stan._inference.transport_fitting import fit_map
 from lawpal_stan._problem.params import read_params
 from lawpal_stan._stan.engines import choose_engine
 from lawpal_stan._stan.engines.interface import to_json
+from lawpal_stan._stan.install import CHECKED_VERSION
 from lawpal_stan._stan.programs.native import HEADER, kernel_data, native_code, prior_data
 from lawpal_stan._stan.programs.program import write_program
 from tests.inference.test_transport import banana, standard
@@ -53,8 +54,11 @@ def stan(tmp_path_factory):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(folder)
     (folder / "httpstan" / "stanc").chmod(0o755)
-    assert "2.39" in subprocess.check_output([folder / "httpstan" / "stanc", "--version"], text=True)
     return folder / "httpstan"
+
+
+def test_this_is_the_release_that_users_install(stan):
+    assert f"v{CHECKED_VERSION} " in subprocess.check_output([stan / "stanc", "--version"], text=True)
 
 
 def translated(stan, code, folder, *options):
