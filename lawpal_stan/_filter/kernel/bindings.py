@@ -100,10 +100,10 @@ class Bindings:
         partition = self._partition
         if name not in self._matrices:
             if self.is_estimated(name):
-                self._matrices[name] = self._memory.variable(partition.size, partition.width, stable=True)
+                self._matrices[name] = self._memory.variable(partition.width, partition.width, stable=True)
             else:
                 self._matrices[name] = self._memory.table(
-                    lambda data: partition.split(data.problem.matrix(name, {})[0].T), partition.width
+                    lambda data: partition.square(data.problem.matrix(name, {})[0].T), partition.width
                 )
         return self._matrices[name][j, k]
 
@@ -136,8 +136,8 @@ class Bindings:
         partition = self._partition
         for name, matrix in self._matrices.items():
             if self.is_estimated(name):
-                pairs = self._memory.table(lambda data: partition.split(data.problem.pair_index.T), partition.width)
-                with code.loop(partition.size) as j:
+                pairs = self._memory.table(lambda data: partition.square(data.problem.pair_index.T), partition.width)
+                with code.loop(partition.width) as j:
                     code.assign({matrix[j, STRATUM]: self._parameter_entry(CONTACT_ENTRIES, pairs[j, STRATUM])})
 
     def _parameter_entry(self, parameter: str, offset: Index = 0) -> Expr:

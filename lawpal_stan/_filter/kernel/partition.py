@@ -51,6 +51,14 @@ class Partition:
         strata = np.minimum(np.arange(self.n_parts * self.width), np.shape(values)[1] - 1)
         return np.asarray(values)[:, strata].reshape(len(values), self.n_parts, self.width).swapaxes(0, 1)
 
+    def square(self, matrix: Any) -> Floats:
+        """As `split`, for a matrix between coupled strata, whose rows are padded too.
+
+        A stratum in the padding then has the last one's weight for itself. With any other, it would not be a copy, and
+        could reach NaN, which no weight of zero keeps out of a total or a gradient.
+        """
+        return self.split(np.asarray(matrix)[np.minimum(np.arange(self.width), self.n_strata - 1)])
+
     def join(self, values: Floats) -> Floats:
         """Rearrange results from (batch, part, …, stratum in the part) to (batch, …, stratum), without the padding."""
         together = np.moveaxis(values, 1, -2)
