@@ -20,7 +20,9 @@ def limits_of(timeline: Timeline, number: int) -> Floats:
     model = timeline.model
     fixed = {name: np.array(parameter.value) for name, parameter in model.parameters.items() if not parameter.prior}
     tree = model.streams[number].arguments["limit"]
-    by_step = np.broadcast_to(evaluate(tree, timeline.series | fixed), (timeline.n_steps, model.n_strata))
+    # A limit is needed to check the counts, before the timeline knows where they end. It does not depend on that.
+    ended = replace(timeline, last_days=timeline.last_days or (timeline.n_days,) * len(model.streams))
+    by_step = np.broadcast_to(evaluate(tree, ended.series | fixed), (timeline.n_steps, model.n_strata))
     limits = np.full((timeline.n_periods, model.n_strata), np.nan)
     _, last_steps = timeline.windows(number)
     limits[timeline.spans[:, number] > 0] = by_step[last_steps]
