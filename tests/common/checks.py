@@ -99,7 +99,9 @@ def check_the_command_makes_the_same_fit_and_a_whole_report(trial):
     out = trial.folder / "fitted"
     options = flags(trial.fitting | {"seed": 1, "out": out})
     lawpal("fit", trial.model_file(), *trial.data_arguments(trial.n_counts), *options)
-    xr.testing.assert_allclose(lp.load(out / "fit.nc").idata["posterior"].dataset, trial.fit.idata["posterior"].dataset)
+    loaded = lp.load(out / "fit.nc")
+    xr.testing.assert_allclose(loaded.idata["posterior"].dataset, trial.fit.idata["posterior"].dataset)
+    assert str(loaded.verdict()) == str(trial.fit.verdict())
 
     report = (out / "report.html").read_text(encoding="utf-8")
     assert "could not be made" not in report
@@ -117,9 +119,8 @@ def check_the_command_makes_the_same_fit_and_a_whole_report(trial):
 
 def check_a_loaded_fit_gives_the_same_answers(trial):
     fit, loaded = trial.fit, lp.load(trial.saved)
-    assert loaded.model == fit.model
+    assert (loaded.model, loaded.settings) == (fit.model, fit.settings)
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
-    assert str(loaded.verdict()) == str(fit.verdict())
     xr.testing.assert_identical(loaded.forecast(**trial.ahead, samples=PATHS), trial.forecast)
 
 
@@ -185,18 +186,21 @@ def check_an_update_with_no_new_counts_changes_nothing(trial):
     xr.testing.assert_equal(same.forecast(**trial.ahead, samples=PATHS), trial.forecast)
 
 
-def check_an_update_agrees_with_a_fresh_fit(trial):
+def check_an_update_forecasts_from_the_new_count(trial):
+    n_counts = trial.n_counts + 1
+    counts, observed = trial.known(n_counts), trial.updated.idata["observed_data"].dataset
+    for column in trial.series:
+        np.testing.assert_array_equal(trial.pick(observed, column, np.arange(n_counts)), counts[column])
+    assert_continues(trial, trial.updated.forecast(**trial.two_counts_after(n_counts), samples=PATHS), n_counts)
+
+
+@costly
+def check_an_update_agrees_with_a_fresh_fit_and_with_the_command(trial):
     updated, fresh = trial.updated, trial.model.fit(trial.read(trial.n_counts + 1), **QUICKEST)
     xr.testing.assert_equal(updated.idata["observed_data"].dataset, fresh.idata["observed_data"].dataset)
     ratios = [(fit.idata["posterior"]["beta"] / fit.idata["posterior"]["gamma"]).median() for fit in (updated, fresh)]
     assert_agree(*ratios, "beta / gamma", factor=1.1)
-    assert_continues(
-        trial, updated.forecast(**trial.two_counts_after(trial.n_counts + 1), samples=PATHS), trial.n_counts + 1
-    )
 
-
-@costly
-def check_the_command_makes_the_same_update(trial):
     out = trial.folder / "updated.nc"
     status = 3 if trial.updated.refit_due else 0
     lawpal("update", trial.saved, *trial.data_arguments(trial.n_counts + 1), "--out", out, statuses=[status])

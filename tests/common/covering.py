@@ -86,11 +86,10 @@ def in_order(names):
 
 
 def with_each_feature(cases, avoiding=()):
-    """Choose a few cases which between them have every feature. Those in `avoiding` are taken only if need be."""
+    """Choose a few cases which between them have every feature. One that is in `avoiding` is less likely taken."""
     chosen, missing = [], set().union(*cases)
     while missing:
-        useful = [each for each in cases if each & missing]
-        best = max([each for each in useful if each not in avoiding] or useful, key=lambda each: len(each & missing))
+        best = max(cases, key=lambda each: len(each & missing) / (1 + avoiding.count(each)))
         chosen.append(best)
         missing -= best
     return chosen

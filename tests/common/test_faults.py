@@ -52,3 +52,21 @@ def test_a_model_and_its_copies_share_their_traced_programs():
     copy = lp.Model.from_toml(CASES_AND_BEDS.to_toml())
     assert copy._description is CASES_AND_BEDS._description
     assert copy.replace(population=5_000)._description.population == (5_000,)
+
+
+def test_a_limit_of_detection_goes_with_counts_that_are_dated_by_event():
+    model = lp.Model(**model_keys({"binomial", "event delay", "normal", "limit of detection"}))
+    data = model.read(pd.DataFrame({"date": WEEK[:3], "cases": [5, 4, 2], "searches": [3.5, 9.5, 12]}))
+    assert data["searches"].values.tolist() == [9, 9.5, 12]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("contact", [[[0.9, 0.1], [0.3, 0.7]], "lognormal(-0.7, 0.1)"], ids=["known", "estimated"])
+def test_a_total_within_strata_is_near_that_with_the_full_covariance(contact):
+    """Two strata leave part of a vector to padding, which must stay finite over a long series."""
+    keys = model_keys({"weekly steps", "coupled", "contact", "moves", "total"})
+    keys["strata"]["contact"] = contact
+    full, within = lp.Model(**keys), lp.Model(**keys, covariance="within_strata")
+    params = {"beta": 0.2, "gamma": 0.1} | ({"contact": np.full((2, 2), 0.5)} if isinstance(contact, str) else {})
+    counts = full.simulate(params, 60, seed=1, period_days=7)
+    assert within.log_likelihood(counts, params) == pytest.approx(full.log_likelihood(counts, params), abs=2)
