@@ -417,6 +417,7 @@ class Fit(Generic[ModelT]):
 
         With `smooth`, each sample of Rₜ is a path through time, and its infections are those of the same sample of
         `paths`. Without it, the samples are drawn separately for each period, so do not read one as a path.
+        `R0` depends on the parameters alone, and its samples are not paired with those paths.
 
         Args:
             samples: The number of samples. By default it is 1,000, or fewer for a very large model.
