@@ -445,8 +445,8 @@ class Fit(Generic[ModelT]):
 
         Returns:
             A row for each `quantity`, any `stratum`, and `time`. "Rt" and the "growth_rate" per day are means over the
-                period, and "infections" are its total. All three are dated by infection. The forecast adds rows for the
-                infections and for each stream.
+                period, and "infections" are its total. All three are dated by infection. The forecast adds rows for
+                each stream.
 
                 The columns are the `mean`, the `sd`, quantiles such as `5%`, and the `chance_of_growth`. The `basis` is
                 "estimate", "forecast", or "partial" if under half of the period's reports are in the counts.

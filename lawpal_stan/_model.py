@@ -531,6 +531,8 @@ class Model:
         longer. NUTS then samples again at most twice, with smaller steps or with twice the draws. An option that the
         method cannot use gets a warning. The fit keeps its options as `settings`, and every refit uses them.
 
+        A renewal model is easier to sample, so its defaults for NUTS are 750 draws, 250 of warm-up, and 0.85.
+
         Args:
             data: The counts, as `read` gives them or in any other form that `Model` lists.
             seed: On one machine and engine, the same seed gives the same draws, whatever the number of cores. By

@@ -243,7 +243,8 @@ def renewal(
     """Return a renewal model, which estimates Rₜ from counts of cases, and needs no population.
 
     The log of Rₜ is a trend whose slope dies away, plus a daily random walk. The counts are negative binomial, and may
-    cover days or weeks. The sizes of all these are estimated. Infections are those that will be reported.
+    cover days or weeks. If there is a delay, reporting also drifts for a few days at a time. The sizes of all these are
+    estimated. Infections are those that will be reported.
 
     Args:
         generation_time: The time from one person's infection to that of someone whom they infect. Give a distribution

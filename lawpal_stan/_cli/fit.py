@@ -27,6 +27,7 @@ _LEAVE_OUT = (
     "Treat counts as missing. Give a date or a period's number for all of its counts, or DATE:STREAM[STRATUM] for one. "
     "Repeatable."
 )
+LeaveOut = Annotated[list[str] | None, typer.Option(metavar="DATE", help=_LEAVE_OUT)]
 _MOST_PRINTED = 100  # The most rows of the summary to print. The CSV file has them all.
 _PERIODS_PRINTED = 14  # of Rₜ
 #: The file for a renewal model's `Fit.rt_table`.
@@ -45,7 +46,7 @@ def fit(
     population: Population = None,
     likelihood: Likelihood = None,
     strata_column: StrataColumn = None,
-    leave_out: Annotated[list[str] | None, typer.Option(metavar="DATE", help=_LEAVE_OUT)] = None,
+    leave_out: LeaveOut = None,
     audit: AuditFlag = False,
     title: Annotated[str | None, typer.Option(metavar="TEXT", help="The report's title.")] = None,
 ) -> None:

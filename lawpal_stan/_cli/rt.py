@@ -10,7 +10,7 @@ import typer
 import lawpal_stan as lp
 from lawpal_stan._cli.batch import show_regions
 from lawpal_stan._cli.count_options import CountFile, CountOptions, with_count_options
-from lawpal_stan._cli.fit import RT_TABLE, AuditFlag, fit_and_write
+from lawpal_stan._cli.fit import RT_TABLE, AuditFlag, LeaveOut, fit_and_write
 from lawpal_stan._cli.inputs import read_for
 from lawpal_stan._cli.sampler_options import SamplerOptions, with_sampler_options
 from lawpal_stan.output import say, write_csv
@@ -53,6 +53,7 @@ def rt(
     workers: Annotated[
         int | None, _option("N", "With --by: how many regions to fit at a time.  [default: one for each core]")
     ] = None,
+    leave_out: LeaveOut = None,
     audit: AuditFlag = False,
     title: Annotated[str | None, _option("TEXT", "The report's title.")] = None,
     chains: Annotated[int, _option("N", "The number of chains.")] = _CHAINS,
@@ -62,8 +63,9 @@ def rt(
     A renewal model is fitted, which needs no population. The latest estimates are printed. rt.csv has Rt, the growth
     rate and the infections in every period, dated by the day of infection, and a forecast for two weeks.
     """
-    if by and audit:
-        raise lp.LawpalError("--audit does not go with --by. Pick one region with --where COLUMN=VALUE.")
+    if by and (audit or leave_out):
+        flag = "--audit" if audit else "--leave-out"
+        raise lp.LawpalError(f"{flag} does not go with --by. Pick one region with --where COLUMN=VALUE.")
     if workers and not by:
         raise lp.LawpalError("--workers shares out regions. Add --by COLUMN, or leave it out.")
     if not delay:
@@ -83,7 +85,7 @@ def rt(
     counts = read_for(model, data, reading)
     if not (counts["cases_days"] % 7).any():  # Whole weeks show no weekdays.
         model = _model(arguments, False, local)
-    fit_and_write(model, counts, out, sampling, audit)
+    fit_and_write(model, counts, out, sampling | {"leave_out": leave_out or ()}, audit)
 
 
 def _time(text: str, flag: str) -> Any:

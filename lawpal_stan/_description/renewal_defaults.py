@@ -26,6 +26,11 @@ _INFECTION_NOISE = "lognormal(log(0.5), 1)"
 _BACKGROUND = 0.01  # One infection in a hundred days lets an outbreak start after any run of zeros, and hardly moves R.
 _SCATTER = "student_t(3, 0, 0.1) T[0, ]"  # of a count beyond Poisson noise, as a share of its mean
 _WEEKDAY_SD = "lognormal(log(0.1), 1)"  # It is estimated, so that counts with no weekly pattern lose little to one.
+# Holidays and backlogs move the counts for a few days at a time. No change in infections could do that through a delay,
+# so without this effect R would swing wildly to explain them. With no delay the two cannot be told apart, and it is
+# left out. Its factor is bounded, which keeps the filter stable.
+_REPORTING_DRIFT = {"kind": "reverting", "sd": "lognormal(log(0.02), 1.25)", "days": 3}
+_REPORTING = "1 + tanh(reporting_drift)"
 
 _IMPORTS_WALK = {"kind": "walk", "every": 1, "filtered": True, "sd": "lognormal(log(0.1), 0.7)"}
 _INITIAL_IMPORTS = "lognormal(0, 3)"
@@ -42,11 +47,13 @@ def renewal_keys(
     def for_each_region(prior: str) -> Any:
         return {"prior": prior, **own} if own else prior
 
-    counted = {"distribution": "negative_binomial", "reporting": 1, "size": "1 / scatter^2", "delay": delay}
+    lead_in = _mean_days(delay)
+    reporting = _REPORTING if lead_in else 1
+    counted = {"distribution": "negative_binomial", "reporting": reporting, "size": "1 / scatter^2", "delay": delay}
     by_weekday = {"weekday": _WEEKDAY_SD} if arguments.flag(weekday, "weekday") else {}
     keys: dict[str, Any] = {
         "title": "Renewal model",
-        "lead_in": _mean_days(delay),
+        "lead_in": lead_in,
         **({"strata": {"names": regions}} if own else {}),
         "renewal": {
             "generation_time": generation_time,
@@ -59,6 +66,8 @@ def renewal_keys(
         "observe": {"cases": {"flow": "infections", **counted, **by_weekday}},
         "parameters": {"initial_R": for_each_region(_INITIAL_R), "scatter": _SCATTER},
     }
+    if lead_in:
+        keys["effects"]["reporting_drift"] = _REPORTING_DRIFT | own
     if imported is not None:
         keys["renewal"]["imports"] = "initial_imports * exp(imports_drift)"
         keys["effects"]["imports_drift"] = _IMPORTS_WALK | own

@@ -50,8 +50,6 @@ def rt_table(posterior: Posterior, periods: int | None = None) -> pd.DataFrame:
     }
     if arguments.whole(periods, "periods", 0, 1_000):
         future = forecast(posterior, periods, samples=n_paths)
-        later = _described(future["flows"].sel(flow=INFECTIONS), FORECAST)
-        rows["infections"] = pd.concat([rows["infections"], later])
         rows |= {stream.name: _described(future[stream.name], FORECAST) for stream in model.streams if not stream.total}
     return pd.concat({name: table.sort_index() for name, table in rows.items()}, names=["quantity"])
 

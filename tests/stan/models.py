@@ -145,7 +145,8 @@ AS_PRINTED = example(
 RENEWAL = Example(
     lp.models.renewal("gamma(mean=gamma(mean=2, sd=0.1), sd=1)", [0.4, 0.6], imported="abroad", weekday=False),
     {"initial_R": 1.2, "scatter": 0.1, "trend_sd": 0.02, "trend_level_sd": 0.03, "initial_infections": 40}
-    | {"infection_noise": 0.7, "generation_time_mean": 2.1, "initial_imports": 3, "imports_drift_sd": 0.1},
+    | {"infection_noise": 0.7, "generation_time_mean": 2.1, "initial_imports": 3, "imports_drift_sd": 0.1}
+    | {"reporting_drift_sd": 0.05},
     {"periods": 8},
 )
 
