@@ -106,10 +106,10 @@ class Posterior:
         problem, rng = self.problem, generator(self.seed if seed is None else seed, "predict")
         n = self._samples(draws, "draws", problem.observations.counts.size)
         if informed and self.smoothing.informs_predictions:
-            counts = self.smoothing.predictive_counts(n, rng)
+            counts, likelihood = self.smoothing.predictive_counts(n, rng), self.filter.likelihood
         else:
-            counts = predictive_counts(problem, self.spread(n), rng)
-        return stream_dataset(problem.timeline, counts, ("sample",)).assign_attrs(likelihood=self.likelihood)
+            counts, likelihood = predictive_counts(problem, self.spread(n), rng), self.likelihood
+        return stream_dataset(problem.timeline, counts, ("sample",)).assign_attrs(likelihood=likelihood)
 
     def paths(self, samples: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Return joint draws of the hidden epidemic, given all the counts."""
@@ -139,7 +139,7 @@ class Posterior:
         else:
             history = self.history if self.smoothing.corrects_filter else History(self.filter, theta)
             numbers = numbers.assign(effective_numbers(history, len(theta), rng))
-        return numbers.assign_attrs(likelihood=self.likelihood, smoothed=int(smooth))
+        return numbers.assign_attrs(likelihood=self.filter.likelihood, smoothed=int(smooth))
 
     def hidden(self, *, smooth: bool) -> xr.Dataset:
         """Return the statistics of the filtered or smoothed hidden state. It is cached, so do not change it."""

@@ -39,6 +39,7 @@ def test_a_true_census_is_not_accused_for_the_filters_error():
     assert not about_the_truth(CENSUS, ILL).verdict().fits_counts  # The estimates of this one rest on the filter.
 
 
+@pytest.mark.study
 def test_a_wrong_count_in_a_census_is_still_found():
     wrong = np.where(np.arange(60) == ILL.argmax(), ILL // 10, ILL)
     assert "outliers" in [finding.code for finding in exact_fit(wrong).verdict().findings if finding.serious]
@@ -51,7 +52,7 @@ def test_particle_mcmc_itself_on_a_census():
     assert fit.settings == {"method": "particle", "chains": 2, "draws": 100, "warmup": 60, "particles": 64}
 
 
-@pytest.mark.parametrize("likelihood", ["moments", "bounded"])
+@pytest.mark.parametrize("likelihood", ["moments", pytest.param("bounded", marks=pytest.mark.study)])
 def test_results_from_the_filter_are_not_labelled_exact(likelihood, tmp_path):
     fit = exact_fit(ILL[:20], CENSUS.replace(likelihood=likelihood))
     assert fit.summary().attrs["likelihood"] == "exact"

@@ -50,7 +50,7 @@ def test_the_chances_of_false_alarms_add_up_to_a_tenth():
     assert sum(value for name, value in vars(false_alarms).items() if name.isupper()) == pytest.approx(0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(("n_counts", "n_streams"), [(15, 1), (300, 3)])
 def test_the_bands_of_all_streams_together_keep_their_level(n_counts, n_streams):
     """Of 10,000 sets of uniform PITs about 100 should leave a band. With few counts it is a little fewer."""
@@ -61,7 +61,7 @@ def test_the_bands_of_all_streams_together_keep_their_level(n_counts, n_streams)
     assert 50 < leaves.sum() < 150
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_tests_of_thirty_series_together_keep_their_levels():
     rng = np.random.default_rng(4)
     n_faulty = sum(any(calibration._stratum_faults(pit, 30)) for pit in rng.random((30 * 200, 100)))
