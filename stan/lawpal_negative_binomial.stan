@@ -51,7 +51,7 @@ vector lawpal_negative_binomial_step(int y, real Lambda, real V, real reporting,
   vector[12] fall = 0.25 * square(hyperbola - z);
   vector[12] u = log((0.5 * mode) * (hyperbola + z)) + 0.5 * (1 - fall);
   vector[12] excess = expm1(u);
-  vector[12] xi = 1 + excess;
+  vector[12] xi = exp(u);  // 1 + excess would round to zero where a count is far below its mean.
   vector[12] log_integrand = y * u + k * (u - excess) - (a + y) * log1p(c * xi);
   real peak = max(log_integrand);
   vector[12] weight = (lawpal_inner_hermite_weights() .* (1 + fall) ./ hyperbola) .* exp(log_integrand - peak);

@@ -144,3 +144,11 @@ def test_extreme_draws_from_the_priors_can_be_simulated():
 def test_a_faulty_renewal_model_is_refused(changes, message):
     with pytest.raises(lp.ModelError, match=message):
         plain(**changes)
+
+
+@pytest.mark.slow
+def test_a_count_far_below_its_mean_is_as_unlikely_as_it_should_be():
+    """The search for a mode passes through epidemics that have exploded, and must find no false maximum there."""
+    model = plain({"distribution": "negative_binomial", "size": 2, "reporting": 1e12}, {"initial_infections": 1e11})
+    exact = stats.nbinom(2, 2 / (2 + 1e23)).logpmf(500)
+    assert model.log_likelihood([500], {}) == pytest.approx(exact, abs=0.01)

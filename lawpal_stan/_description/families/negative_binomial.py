@@ -15,6 +15,7 @@ from lawpal_stan._description.families.binomial import negative_binomial_cdf
 from lawpal_stan._description.families.family import Family, Update, regression
 from lawpal_stan._description.families.special import (
     LOG_2PI,
+    exp,
     expm1,
     integral,
     lgamma,
@@ -71,7 +72,7 @@ def _update_negative_binomial(y: Expr, Lambda: Expr, V: Expr, reporting: Expr, s
     rise, fall = 0.5 * (hyperbola + z), (0.5 * (hyperbola - z)) ** 2
     u = log(mode * rise) + 0.5 * (1 - fall)
     excess = expm1(u)  # For a large size u is tiny, and k would magnify the rounding of ξ.
-    xi = 1 + excess
+    xi = exp(u)  # 1 + excess would round to zero where a count is far below its mean.
     log_integrand = y * u + k * (u - excess) - (a + y) * log1p(c * xi)
     weights = nodes(_WEIGHTS * np.exp(_NODES**2 / 2)) * (1 + fall) / hyperbola  # (1 + fall) / hyperbola is du / dz
     over_xi = integral(log_integrand, weights, width)
