@@ -21,9 +21,9 @@ from lawpal_stan._inference.draws import Draws
 from lawpal_stan._inference.long_fits import advice_on_bounded, say_if_long
 from lawpal_stan._inference.settings import Settings
 from lawpal_stan._inference.starts import find_starts, promising_draws
-from lawpal_stan._inference.targets import prepared_target
+from lawpal_stan._inference.targets import engine_and_target
 from lawpal_stan._problem.problem import Problem
-from lawpal_stan._stan.engines import available_cores, choose_engine
+from lawpal_stan._stan.engines import available_cores
 
 # The defaults for each chain. The draws are Stan's default. The others are judgements: the warm-up is half of Stan's,
 # since it starts at the mode and pools the chains, and the acceptance is above Stan's 0.8 to avoid divergences on
@@ -36,7 +36,7 @@ _RENEWAL_DEFAULTS = 750, 250, 0.85
 
 def sample_nuts(problem: Problem, settings: Settings) -> Draws:
     """Draw from the approximate posterior with NUTS."""
-    rng, engine, filter = generator(settings.seed, "nuts"), choose_engine(settings.engine), Filter(problem)
+    rng, filter = generator(settings.seed, "nuts"), Filter(problem)
     draws, warmup, acceptance = _RENEWAL_DEFAULTS if problem.model.renewal else (_DRAWS, _WARMUP, _TARGET_ACCEPTANCE)
     warmup = warmup if settings.warmup is None else settings.warmup
     stages = warmup_stages(warmup)
@@ -45,7 +45,7 @@ def sample_nuts(problem: Problem, settings: Settings) -> Draws:
     per_core = settings.chains * sum(stage.iterations for stage in stages) / min(settings.chains, available_cores())
 
     candidates = promising_draws(filter, rng)  # Impossible counts are found here, before anything compiles.
-    with prepared_target(filter, engine, native=settings.native, chains=settings.chains) as target:
+    with engine_and_target(filter, settings.engine, native=settings.native, chains=settings.chains) as (engine, target):
         is_long = settings.progress and say_if_long(filter, target, candidates[0], per_core)
         with progress("Finding where to start", None, is_long):
             starts = find_starts(filter, settings.chains, rng, candidates)

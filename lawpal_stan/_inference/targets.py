@@ -16,7 +16,7 @@ from lawpal_stan._base.arrays import Floats
 from lawpal_stan._filter.filter import Filter
 from lawpal_stan._inference.centring import Centring
 from lawpal_stan._inference.transport import TransportMap
-from lawpal_stan._stan.engines import Engine, Program, Runnable, available_cores
+from lawpal_stan._stan.engines import Engine, Program, Runnable, available_cores, choose_engine, instead_of_cmdstan
 from lawpal_stan._stan.engines.cmdstan import CmdStan
 from lawpal_stan._stan.engines.processes import workspace
 from lawpal_stan._stan.programs.native import kernel_data, prior_data
@@ -47,6 +47,24 @@ class Target(NamedTuple):
 
 
 @contextmanager
+def engine_and_target(filter: Filter, name: str, *, native: bool, chains: int) -> Iterator[tuple[Engine, Target]]:
+    """Yield the engine of that name, and the target that it has prepared.
+
+    If `auto` finds a CmdStan that then cannot compile or start a program, this warns and yields the embedded engine.
+    """
+    engine = choose_engine(name)
+    with ExitStack() as stack:
+        try:
+            target = stack.enter_context(prepared_target(filter, engine, native=native, chains=chains))
+        except EngineError as error:
+            if name != "auto" or not isinstance(engine, CmdStan):
+                raise
+            engine = instead_of_cmdstan(error)
+            target = plain_target(filter, engine)
+        yield engine, target
+
+
+@contextmanager
 def prepared_target(filter: Filter, engine: Engine, *, native: bool = True, chains: int = 1) -> Iterator[Target]:
     """Yield the native target if it is wanted and works, and otherwise the plain one.
 
@@ -59,6 +77,7 @@ def prepared_target(filter: Filter, engine: Engine, *, native: bool = True, chai
                 folder = stack.enter_context(workspace()).folder
                 target = native_target(filter, engine, folder, max(available_cores() // chains, 1))
             except EngineError as error:
+                target = plain_target(filter, engine)  # If CmdStan itself is broken, this raises before the warning.
                 message = f"The model's machine code cannot be used, so the fit goes on in slower plain Stan. {error}"
                 warnings.warn(message, LawpalWarning, stacklevel=2)
         yield target or plain_target(filter, engine)

@@ -6,6 +6,7 @@ import pytest
 
 import lawpal_stan as lp
 from lawpal_stan._stan.engines import Program, choose_engine, repair
+from tests.inference.test_nuts import ARRIVALS, COUNTS
 from tests.stan.engines.releases import made, stand_in
 from tests.stan.engines.test_setup import run
 
@@ -95,3 +96,25 @@ def test_a_folder_of_something_else_is_never_cleaned(tmp_path):
     with pytest.raises(lp.EngineError, match=r"no CmdStan in .* to rebuild"):
         lp.install_cmdstan(tmp_path, rebuild=True)
     assert (tmp_path / "makefile").exists()
+
+
+def cannot_rebuild(release):
+    (release / "compiler").unlink()
+
+
+def cannot_start(release):
+    (release / "program").write_text("#!/bin/sh\necho 'Library not loaded: libtbb.dylib'; exit 1\n")
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize(("spoil", "reason"), [(cannot_rebuild, "C++ compiler failed"), (cannot_start, "libtbb")])
+def test_auto_warns_once_and_fits_on_the_embedded_engine(stale, spoil, reason):
+    spoil(stale)
+    with pytest.warns(lp.LawpalWarning) as warned:
+        fit = ARRIVALS.fit(COUNTS, seed=1, chains=2, progress=False)
+    (message,) = (str(each.message) for each in warned)
+    assert all(words in message for words in ("slower embedded engine", reason, "lawpal install-cmdstan --rebuild"))
+    assert fit.idata.attrs["engine"] == "embedded"
+    assert fit.idata["posterior"]["rate"].mean() == pytest.approx(8 / 5, abs=0.06)
+    with pytest.raises(lp.EngineError, match="install-cmdstan --rebuild"):
+        ARRIVALS.fit(COUNTS, seed=1, engine="cmdstan", progress=False)
