@@ -13,6 +13,7 @@ from lawpal_stan._description.expressions import evaluate
 from lawpal_stan._description.parts import Flow, StateEffect
 from lawpal_stan._description.system import STEP
 from lawpal_stan._filter.filter import Filter, Record
+from lawpal_stan._filter.states import from_blocks
 from lawpal_stan._problem.problem import Problem
 from lawpal_stan._problem.transmission import Rates, at_steps
 from lawpal_stan.errors import option
@@ -25,6 +26,10 @@ _HORIZON = 10
 # too low by about 2 or 3, as workflows/benchmarks/noise_limits.py shows.
 _MOST_GAMMA_VARIANCE = 0.3  # the relative variance of gamma noise, averaged over a whole stay in a compartment
 _MOST_LOG_RATE_SD = 0.8  # the standard deviation of the change in a log rate, over the horizon
+
+# A correction is too large if it leaves less than this share of a compartment that had so many people. With fewer, an
+# outbreak may really have died out. Both are judgements, which trade missed errors for false alarms.
+_LEAST_SHARE_LEFT, _MANY_PEOPLE = 0.1, 1000
 
 _NOBODY = 1e-20  # A smaller mean is what `TINY` and rounding leave of an empty compartment.
 
@@ -125,8 +130,36 @@ def caveats(filter: Filter, symbols: Mapping[str, Any]) -> Iterator[str]:
     """Yield a message for each reason why a finite likelihood may not be that of the model which the user meant."""
     problem, symbols = filter.problem, _first_member(symbols)
     yield from excessive_noise(problem, symbols)
+    yield from overcorrection(filter, symbols)
     if any(map(problem.model.is_dosed_from_data, problem.model.flows)):
         yield from spare_doses(problem, symbols, filter.record(symbols).outputs[..., 0])
+
+
+def overcorrection(filter: Filter, symbols: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a message if some counts make the filter all but empty a large compartment, in a model whose rates drift.
+
+    The filter corrects its state along a straight line, but a drifting rate moves an epidemic along a curve. So large
+    a correction leaves a state that no epidemic could reach, which may suit the later counts better than any real one.
+    """
+    problem, states = filter.problem, filter.system.states
+    drifts = any(effect.has_noise and not effect.is_factor for effect in problem.model.state_effects)
+    if filter.likelihood != "moments" or not drifts:
+        return
+    with np.errstate(all="ignore"):
+        run = filter.linearize(symbols)
+        corrections = (run.updates.c * run.updates.shift[..., None]).sum(axis=(2, 3))
+        corrected = run.filtered.mean[0]  # (period, state, stratum)
+        predicted = corrected - from_blocks(corrections, problem.model.n_strata)[0]
+    is_people = np.array([bool(state.compartment) and not state.is_real for state in states])[:, None]
+    emptied = np.argwhere(is_people & (predicted > _MANY_PEOPLE) & (corrected < _LEAST_SHARE_LEFT * predicted))
+    if emptied.size:
+        period, state, stratum = emptied[0]
+        yield (
+            f"The counts at {problem.timeline.label(period)}{_in_stratum(problem, stratum)} are so far from their "
+            f"prediction that the filter all but empties {states[state].compartment}. It cannot follow so large a "
+            "correction, so the likelihood may be too high by tens of units, and favour these values wrongly. Check "
+            "it with the particle filter. If the counts are right, start the model nearer to them."
+        )
 
 
 def spare_doses(problem: Problem, symbols: Mapping[str, Any], outputs: Floats) -> Iterator[str]:

@@ -5,6 +5,8 @@ import pytest
 
 import lawpal_stan as lp
 from lawpal_stan._simulation.particle import ParticleFilter
+from lawpal_stan._simulation.particle.estimate import _doubt
+from lawpal_stan._simulation.particle.filter import Run
 from tests.simulation.towns import many_towns
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::lawpal_stan.LawpalWarning")]
@@ -47,3 +49,29 @@ def test_the_smoothed_guide_gives_the_same_likelihood_with_little_noise(blocks):
     expected = first.log_likelihood(theta, 3000, np.random.default_rng(1)).mean()
     found = first.with_smoothed_guide().log_likelihood(theta, 1000, np.random.default_rng(2))
     assert found == pytest.approx(expected, abs=1)
+
+
+@pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
+def test_exact_sampling_reports_a_collapse():
+    model = lp.Model(
+        population=1000,
+        flows={"I -> R": "gamma"},
+        initial={"R": 500},
+        observe={"ends": {"flow": "I -> R", **POISSON}},
+        parameters={"gamma": "uniform(0.19, 0.21)"},
+    )
+    options = {"chains": 2, "draws": 10, "warmup": 0, "particles": 50, "progress": False}
+    fit = model.fit([90, 75, 9000, 50], seed=1, method="particle", **options)
+    assert "the filter collapses at period 3" in fit.idata.attrs["problems"]
+    assert fit.verdict().status == "not converged"
+
+
+def test_runs_that_disagree_are_reported_although_neither_collapsed():
+    problem = many_towns(3)[0]._problem(many_towns(3)[1])
+    filter, terms = ParticleFilter(problem, blocks=True), np.full((6, 3), -3.0)
+    lower = terms.copy()
+    lower[4, 2] -= 12
+    assert not _doubt(filter, Run(terms, [], 30), Run(terms - 0.2, [], 30), 100)
+    message = _doubt(filter, Run(terms, [], 30), Run(lower, [], 30), 100)
+    assert 'differ by 12, most of all at period 5 in "town 2"' in message
