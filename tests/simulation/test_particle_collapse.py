@@ -52,7 +52,6 @@ def test_the_smoothed_guide_gives_the_same_likelihood_with_little_noise(blocks):
 
 
 @pytest.mark.sampling
-@pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
 def test_exact_sampling_reports_a_collapse():
     model = lp.Model(
         population=1000,
@@ -62,8 +61,8 @@ def test_exact_sampling_reports_a_collapse():
         parameters={"gamma": "uniform(0.19, 0.21)"},
     )
     options = {"chains": 2, "draws": 10, "warmup": 0, "particles": 50, "progress": False}
-    fit = model.fit([90, 75, 9000, 50], seed=1, method="particle", **options)
-    assert "the filter collapses at period 3" in fit.idata.attrs["problems"]
+    with pytest.warns(lp.LawpalWarning, match="the filter collapses at period 3"):
+        fit = model.fit([90, 75, 9000, 50], seed=1, method="particle", **options)
     assert fit.verdict().status == "not converged"
 
 

@@ -202,11 +202,12 @@ def _period_terms(
     easily, so each run is checked against the `totals` that the audit found at its point.
     """
     terms, collapses = _run_twice(filter, theta, particles, rng, advance)
-    has_failed = np.isinf(terms.cumsum(axis=2))
+    has_failed = np.zeros(terms.shape, dtype=bool)
     for repeat, point in np.argwhere(terms.sum(axis=2) < totals - _NEVER_RECOVERED):
         if own := collapses[repeat][point]:
             has_failed[repeat, point, min(own).period :] = True
-    return np.where(has_failed, np.nan, terms)
+    has_failed |= has_failed.mean(axis=(0, 1)) > 0.5  # Where most runs failed, the rest cannot be trusted either.
+    return np.where(has_failed | np.isinf(terms.cumsum(axis=2)), np.nan, terms)
 
 
 def _period_table(problem: Problem, approximate: Filter, theta: Floats, terms: Floats) -> pd.DataFrame:

@@ -226,7 +226,8 @@ def audit(subject: Subject) -> Iterator[Block]:
     """Show how far the approximate likelihood is from the exact one, if the fit was audited."""
     if (result := subject.audit) is None:
         return
-    yield Text(f"A particle filter gave the exact likelihood at draws from this posterior. {result.verdict}")
+    gave = "A block particle filter estimated the" if result.blocks else "A particle filter gave the exact"
+    yield Text(f"{gave} likelihood at draws from this posterior. {result.verdict}")
     if result.grade == "unknown":
         return
     yield _facts(
