@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 
 import lawpal_stan as lp
+from lawpal_stan._problem.params import read_params
 from lawpal_stan._simulation.particle import ParticleFilter
+from lawpal_stan._simulation.particle.blocks import can_use_blocks
 from lawpal_stan._simulation.particle.estimate import _doubt
 from lawpal_stan._simulation.particle.filter import Run
+from tests.examples import EXAMPLES
 from tests.simulation.towns import many_towns
+from tests.stan.noisy import NOISY
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::lawpal_stan.LawpalWarning")]
 
@@ -74,3 +78,18 @@ def test_runs_that_disagree_are_reported_although_neither_collapsed():
     assert not _doubt(filter, Run(terms, [], 30), Run(terms - 0.2, [], 30), 100)
     message = _doubt(filter, Run(terms, [], 30), Run(lower, [], 30), 100)
     assert 'differ by 12, most of all at period 5 in "town 2"' in message
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", EXAMPLES | NOISY)
+def test_every_feature_has_a_smoothed_guide_and_can_be_put_in_blocks(name):
+    case = (EXAMPLES | NOISY)[name]
+    problem, rng = case.model._problem(case.data()), np.random.default_rng(1)
+    symbols = problem.symbols(read_params(problem, case.params))
+    expected = ParticleFilter(problem).run(symbols, 500, rng).log_likelihood
+    assert ParticleFilter(problem, smoothed=True).run(symbols, 500, rng).log_likelihood == pytest.approx(
+        expected, abs=1
+    )
+    if can_use_blocks(problem):  # The examples are strongly coupled, so blocks are only near.
+        in_blocks = ParticleFilter(problem, blocks=True).run(symbols, 500, rng).log_likelihood
+        assert in_blocks == pytest.approx(expected, abs=5)
