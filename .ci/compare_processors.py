@@ -11,8 +11,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import lawpal_stan as lp
+from lawpal_stan._doctor import _EXACT_TRIAL
 from tests.examples import EXAMPLES
 from tests.filter.cases import CASES, filter_at_truth
 
@@ -24,12 +26,13 @@ COMPARED = {
 
 
 def value_and_gradient(case, data):
-    filter, theta, _ = filter_at_truth(case, data)
+    filter, theta, _ = filter_at_truth(case, xr.Dataset.from_dict(data))
     return np.append(*filter.log_likelihood_and_gradient(theta))
 
 
 def write(path):
-    data = {name: case.data() for name, case in COMPARED.items()}
+    # As plain lists, since a pickle of arrays could need libraries that the other side lacks.
+    data = {name: case.data().to_dict() for name, case in COMPARED.items()}
     results = {name: (data[name], value_and_gradient(case, data[name])) for name, case in COMPARED.items()}
     path.write_bytes(pickle.dumps((platform.machine(), results)))
 
@@ -47,13 +50,7 @@ def check(path):
 
 def check_fit():
     """Arrivals that are all counted are Poisson, so after 6 in 4 days a rate that was gamma(2, 1) is gamma(8, 5)."""
-    model = lp.Model(
-        population=10,
-        likelihood="pal",
-        flows={"I -> R": 1, "-> I": "rate"},
-        observe={"cases": {"flow": "-> I", "reporting": 1}},
-        parameters={"rate": "gamma(2, 1)"},
-    )
+    model = lp.Model(**_EXACT_TRIAL)
     fit = model.fit([3, 0, 2, 1], engine="embedded", chains=2, seed=1, progress=False)
     rate, exact = fit.idata["posterior"]["rate"].to_numpy(), (8 / 5, 8**0.5 / 5)
     print(f"The rate has mean {rate.mean():.3f} and sd {rate.std():.3f}; exactly, {exact[0]:.3f} and {exact[1]:.3f}")

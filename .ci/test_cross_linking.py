@@ -5,11 +5,8 @@ Nothing here is run. It needs the linkers that `.ci/install_linkers` installs.
     pytest .ci/test_cross_linking.py
 """
 
-import hashlib
 import re
 import subprocess
-import sys
-import zipfile
 from typing import NamedTuple
 
 import pytest
@@ -88,12 +85,9 @@ def emitted(monkeypatch, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def lib_system(tmp_path_factory):
+def lib_system(wheel, tmp_path_factory):
     folder = tmp_path_factory.mktemp("macos")
-    subprocess.run([sys.executable, "-m", "pip", *DOWNLOAD.split(), "--dest", folder], check=True)
-    (wheel,) = folder.glob("*.whl")
-    assert hashlib.sha256(wheel.read_bytes()).hexdigest() == SHA256
-    with zipfile.ZipFile(wheel) as archive:
+    with wheel(DOWNLOAD, SHA256) as archive:
         return archive.extract("ziglang/lib/libc/darwin/libSystem.tbd", folder)
 
 

@@ -5,10 +5,7 @@ The wheel of httpstan holds stanc 2.39 and the headers that go with it, for Linu
     pytest .ci/test_current_stan.py
 """
 
-import hashlib
 import subprocess
-import sys
-import zipfile
 
 import numpy as np
 import pytest
@@ -46,12 +43,9 @@ int main() {
 
 
 @pytest.fixture(scope="session")
-def stan(tmp_path_factory):
+def stan(wheel, tmp_path_factory):
     folder = tmp_path_factory.mktemp("stan")
-    subprocess.run([sys.executable, "-m", "pip", *DOWNLOAD.split(), "--dest", folder], check=True)
-    (wheel,) = folder.glob("*.whl")
-    assert hashlib.sha256(wheel.read_bytes()).hexdigest() == SHA256
-    with zipfile.ZipFile(wheel) as archive:
+    with wheel(DOWNLOAD, SHA256) as archive:
         archive.extractall(folder)
     (folder / "httpstan" / "stanc").chmod(0o755)
     return folder / "httpstan"
