@@ -323,6 +323,39 @@ class Fit(Generic[ModelT]):
         """Whether `update` has moved the posterior so far that the model should be fitted again."""
         return bool(self.idata.attrs.get("refit_due"))
 
+    def nowcast(
+        self,
+        stream: str | None = None,
+        *,
+        max_delay: int | None = None,
+        samples: int = 1_000,
+        seed: int | None = None,
+        holidays: Any = (),
+    ) -> xr.DataArray:
+        """Estimate what each period will hold once its late reports are in, with the help of the fitted epidemic.
+
+        This is `lp.nowcast` on the vintages that were fitted, with the counts smoothed about the epidemic's paths. The
+        stream must be `revised`.
+
+        Args:
+            stream: The stream to nowcast; by default, the first that is `revised`.
+            max_delay: A draw is what a period will hold this many days after its date. By default it is the stream's
+                `revised`, which is 28 days unless the model gives a number. If no count is published so soon, as with
+                months, it is as long as the counts stay open.
+            samples: The number of draws.
+            seed: The same seed gives the same result. By default, the fit's seed is used.
+            holidays: As for `lp.nowcast`.
+
+        Returns:
+            Joint draws on (sample, time), and on stratum too if the stream has strata, as from `lp.nowcast`.
+
+        Example:
+            >>> table = lp.nowcasts.quantiles(fit.nowcast(), window=7)  # doctest: +SKIP
+        """
+        from lawpal_stan._forecast.nowcast.epidemic import nowcast
+
+        return nowcast(self._posterior, stream, max_delay=max_delay, samples=samples, seed=seed, holidays=holidays)
+
     def forecast(
         self,
         periods: int | None = None,

@@ -27,6 +27,7 @@ from lawpal_stan._cli import (
     fit,
     forecast,
     install_cmdstan,
+    nowcast,
     read,
     rt,
     simulate,
@@ -45,6 +46,7 @@ app.command()(fit.fit)
 app.command()(rt.rt)
 app.command()(read.read)
 app.command()(simulate.simulate)
+app.command()(nowcast.nowcast)
 app.command()(forecast.forecast)
 app.command()(update.update)
 app.command()(backtest.backtest)

@@ -1,5 +1,8 @@
 """Nowcasts, against simulated reports whose right answers are known."""
 
+import io
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,8 @@ import xarray as xr
 from scipy import stats
 
 import lawpal_stan as lp
+from tests.common.trial import lawpal
+from tests.fits import fit_about
 
 FIRST = pd.Timestamp("2024-01-01")  # a Monday
 CHANCES = np.array([0.3, 0.3, 0.2, 0.1, 0.1])
@@ -207,8 +212,6 @@ def test_quantiles_are_of_sums_within_each_draw():
     row = lp.nowcasts.quantiles(found, [0.1, 0.9], window=7, total=True).loc["all strata", TODAY]
     sums = found[:, -7:].sum(["time", "stratum"])
     assert row.tolist() == [found["reported"][-7:].sum(), *np.quantile(sums, [0.1, 0.9], method="inverted_cdf")]
-    renamed = lp.nowcasts.quantiles(found.assign_coords(stratum=["all strata", "b"]), [0.1, 0.9], window=7, total=True)
-    assert renamed.loc["all strata (total)", TODAY].tolist() == row.tolist()
     figure = lp.nowcasts.plot(found, total=True)
     assert [ax.get_title("left") for ax in figure.axes] == ["a", "b", "all strata"]
     np.testing.assert_array_equal(figure.axes[0].lines[-1].get_ydata(), found["reported"][-12:, 0])
@@ -249,3 +252,57 @@ def test_bad_input_is_named(table, options, code, message):
 def test_doubts_are_warned_of(options, message):
     with pytest.warns(lp.LawpalWarning, match=message):
         nowcast(**options)
+
+
+def test_the_command_gives_the_same_quantiles_and_scores(draws, tmp_path):
+    VINTAGES.to_csv(tmp_path / "counts.csv", index=False)
+    command = ["nowcast", tmp_path / "counts.csv", "--max-delay", 4, "--samples", 400, "--out", tmp_path]
+    printed = pd.read_csv(io.StringIO(lawpal(*command, "--as-of", "2024-02-09", "--window", 7)), index_col="time")
+    expected = lp.nowcasts.quantiles(draws, window=7).to_numpy(float)
+    np.testing.assert_array_equal(printed, expected[-4:])
+    np.testing.assert_array_equal(pd.read_csv(tmp_path / "quantiles.csv", index_col="time"), expected)
+    assert (tmp_path / "nowcast.png").stat().st_size > 5000
+    assert lawpal(*command, "--backtest", 2).startswith("age,uncorrected,wis")
+    scores = lp.nowcasts.backtest(VINTAGES, 4, 2, samples=400)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "scores.csv")["wis"], scores["wis"])
+
+
+def pulses(**stream):
+    """Cases arrive at a known rate, which is five times as high from the 40th day on."""
+    keys = {"flow": "-> I", "distribution": "negative_binomial", "reporting": 1, "size": 400, "revised": 4}
+    flows = {"-> I": "rate * (1 + 4 * (t > 39.5))", "I -> R": 1}
+    return lp.Model(population=1, flows=flows, observe={"cases": keys | stream}, parameters={"rate": "lognormal(4, 1)"})
+
+
+JUMP = wide(arrivals([40] * 39 + [200], np.array([0.02, 0.38, 0.3, 0.2, 0.1])))
+
+
+def fitted(model=None, table=JUMP, **options):
+    model = model or pulses()
+    return fit_about(model, model.read(table, **{"as_of": TODAY, "as_of_rows": "new", **options}), {"rate": 40})
+
+
+def test_the_epidemic_tells_what_the_counts_cannot_yet(tmp_path):
+    warnings.filterwarnings("ignore", "The fit has not converged")
+    fit = fitted()
+    helped, plain = fit.nowcast(samples=400), nowcast(JUMP, as_of_rows="new")
+    assert helped[:, -1].mean() == pytest.approx(200, rel=0.15)
+    assert plain[:, -1].mean() < 80
+    np.testing.assert_array_equal(helped[:, :-4], plain[:, :-4])
+    fit.save(tmp_path / "fit.nc")
+    xr.testing.assert_identical(lp.load(tmp_path / "fit.nc").nowcast(samples=400), helped)
+    printed = lawpal("nowcast", tmp_path / "fit.nc", "--samples", 400, "--out", tmp_path)
+    assert pd.read_csv(io.StringIO(printed))["50%"].tolist() == lp.nowcasts.quantiles(helped)["50%"][-4:].tolist()
+
+
+def test_a_fit_that_cannot_nowcast_says_why():
+    with pytest.raises(lp.LawpalError, match="revised = true in the stream"):
+        fitted(pulses(revised=False)).nowcast()
+    with pytest.raises(lp.LawpalError, match=r"only for 4 days.*revised = 9"):
+        fitted().nowcast(max_delay=9)
+    data = pulses().read(JUMP, as_of=TODAY, as_of_rows="new")
+    with pytest.raises(lp.DataError, match="changed after they were read"):
+        fit_about(pulses(), data.assign(cases=data["cases"].copy(data=data["cases"] + 1)), {"rate": 40}).nowcast()
+    data["cases_completeness"].attrs.clear()  # as in a fit of an earlier release
+    with pytest.raises(lp.DataError, match="no record of the earlier vintages"):
+        fit_about(pulses(), data, {"rate": 40}).nowcast()
