@@ -54,6 +54,7 @@ nav:
       - Fit ages and places: strata.md
       - Act on a verdict: verdicts.md
       - Read the results: results.md
+      - Correct for late reports: nowcasts.md
       - Forecast: forecasting.md
       - Come from another tool: coming-from.md
   - Reference:

@@ -10,7 +10,7 @@ import xarray as xr
 
 import lawpal_stan as lp
 from tests.common.features import FEATURES, POPULATION
-from tests.common.outbreak import AHEAD
+from tests.common.outbreak import AHEAD, FIRST_PUBLISHED
 from tests.common.periods import FIRST_DAY
 from tests.common.trial import PATHS, QUICKEST, Trial, flags, lawpal
 
@@ -166,6 +166,20 @@ def check_a_forecast_follows_the_counts_and_is_of_their_size(trial):
     printed = lawpal("forecast", trial.saved, *flags(trial.ahead), "--samples", PATHS)
     table = lp.forecasts.quantiles(forecast)
     np.testing.assert_allclose(pd.read_csv(io.StringIO(printed))[table.columns], table.to_numpy(float))
+
+
+def check_a_nowcast_completes_the_newest_count_or_says_why_it_cannot(trial):
+    revised = [stream for stream, keys in trial.keys["observe"].items() if keys.get("revised")]
+    if not revised:
+        with pytest.raises(lp.LawpalError, match="revised = true"):
+            trial.fit.nowcast()
+    for stream in revised:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The history is short")
+            draws = trial.fit.nowcast(stream, samples=PATHS)
+            xr.testing.assert_identical(lp.load(trial.saved).nowcast(stream, samples=PATHS), draws)
+        newest = draws.dropna("time", how="all").isel(time=-1)
+        assert_agree(newest.median("sample") / newest["reported"], 1 / FIRST_PUBLISHED, stream, factor=1.2)
 
 
 def check_a_scenario_has_an_effect_only_if_it_changes_something(trial):
