@@ -96,9 +96,9 @@ def _triangle(counts: Counts, max_delay: int, today: int | None) -> Triangle:
         raise DataError("A nowcast needs dates, which tell how old each count was when it was published.")
     if (counts.kinds != EVENTS).any():
         raise DataError(f"Only counts can be nowcast, and not signals. Leave out {option('real')}.")
-    _, starts, period_days = periods_of(counts)
+    _, firsts, period_days = periods_of(counts)
     triangle = triangle_of(counts, max_delay + (period_days - 1) * (counts.dates_mark == "last"), today=today)
-    return triangle.periods(starts <= triangle.today)  # A table may have blank or zero rows for days to come.
+    return triangle.periods(firsts <= triangle.today)  # A table may have blank or zero rows for days to come.
 
 
 def _no_history() -> DataError:

@@ -70,12 +70,12 @@ def _on_timeline(triangle: Triangle, closing_age: int, window: int, timeline: Ti
     recent, (shares, sds) = reporting.triangle, reporting.now()
     shares[(ages_when_last_seen(recent)[:, None] < 0) & (recent.latest == 0)] = _NEXT_TO_NOTHING
     is_open = (recent.today - recent.starts < closing_age) & ~np.isnan(recent.latest).all(axis=1)
-    starts = recent.starts[is_open]
+    firsts, ends = recent.firsts[is_open], recent.starts[is_open] + window
     days = timeline.index.to_numpy().astype("datetime64[D]").astype(np.int64)
     # Each period of the timeline belongs to the last count that began by then, if that one reaches so far.
-    rows = np.searchsorted(starts, days, side="right") - 1
+    rows = np.searchsorted(firsts, days, side="right") - 1
     belongs = rows >= 0
-    belongs[belongs] = days[belongs] < starts[rows[belongs]] + window
+    belongs[belongs] = days[belongs] < ends[rows[belongs]]
     whole = Completeness(np.ones((len(days), shares.shape[1])), np.zeros((len(days), shares.shape[1])))
     whole.share[belongs], whole.sd[belongs] = shares[is_open][rows[belongs]], sds[is_open][rows[belongs]]
     return whole

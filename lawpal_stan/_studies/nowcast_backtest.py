@@ -81,7 +81,7 @@ def backtest(
         labels = {
             "origin": as_dates(np.full(len(periods), day)),
             "stratum": np.array(triangle.names)[series],
-            "time": as_dates(starts),
+            "time": as_dates(then.firsts[first + periods]),
             "age": day - starts - triangle.date_age,
             "reported": reported[cells],
             "observed": truth[cells],

@@ -173,13 +173,14 @@ def check_a_nowcast_completes_the_newest_count_or_says_why_it_cannot(trial):
     if not revised:
         with pytest.raises(lp.LawpalError, match="revised = true"):
             trial.fit.nowcast()
+    options = {"samples": PATHS, "max_delay": 7 if trial.last_days[trial.n_counts - 1] < 35 else None}
     for stream in revised:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The history is short")
-            draws = trial.fit.nowcast(stream, samples=PATHS)
-            xr.testing.assert_identical(lp.load(trial.saved).nowcast(stream, samples=PATHS), draws)
+            draws = trial.fit.nowcast(stream, **options)
+            xr.testing.assert_identical(lp.load(trial.saved).nowcast(stream, **options), draws)
         newest = draws.dropna("time", how="all").isel(time=-1)
-        assert_agree(newest.median("sample") / newest["reported"], 1 / FIRST_PUBLISHED, stream, factor=1.2)
+        assert_agree(newest.mean("sample").sum() / newest["reported"].sum(), 1 / FIRST_PUBLISHED, stream, factor=1.2)
 
 
 def check_a_scenario_has_an_effect_only_if_it_changes_something(trial):

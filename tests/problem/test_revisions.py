@@ -118,3 +118,18 @@ def test_a_wide_triangle_and_a_line_list_teach_the_same():
     shares = completeness(triangle, as_of="2024-02-09")
     np.testing.assert_allclose(shares[-3:], [1, 0.8, 0.5], atol=0.005)
     np.testing.assert_allclose(completeness(line_list, line_list=True, date="onset", as_of="2024-02-09"), shares)
+
+
+@pytest.mark.parametrize("last_length", [2, 9])
+def test_uneven_windows_age_from_their_ends(last_length):
+    lengths = np.array([3, 9, 5, 2, 8, 4, 9, 3, 6, 2, 7, last_length])
+    ends = pd.Timestamp("2024-01-01") + pd.to_timedelta(lengths.cumsum(), "D")
+    windows = pd.DataFrame({"start": ends - pd.to_timedelta(lengths - 1, "D"), "end": ends})
+    versions = [
+        windows.assign(as_of=ends + pd.Timedelta(days=age), cases=n * lengths) for age, n in ((1, 60), (2, 100))
+    ]
+    table = pd.concat(versions).iloc[:-1]
+    assert completeness(table)[-1] == pytest.approx(0.6, abs=0.01)
+    newest = lp.nowcast(table, 14).isel(time=-1)
+    assert newest["time"] == windows["start"].iloc[-1]
+    assert newest.median() == pytest.approx(100 * last_length, rel=0.05)

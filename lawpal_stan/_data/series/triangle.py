@@ -18,13 +18,17 @@ _LONG_AGO = -(10**9)  # a day before any in a table
 
 @dataclass(frozen=True, eq=False)
 class Triangle:
-    """Counts by their period and their *age*, which is the days since that period's first day.
+    """Counts by their period and their *age*, which is the days since that period's start.
+
+    Where periods differ in length, each is taken to start as if it were the longest, so that an age always lies the
+    same number of days after a period's end.
 
     Days are counted from 1970. A value is the whole count as it stood at the end of a day, and not that day's new
     reports. It is NaN if the count was missing, not yet published or negative, and for any day after `today`.
     """
 
-    starts: np.ndarray  # the first day of each period, in order
+    firsts: np.ndarray  # the first day of each period, in order
+    starts: np.ndarray  # the day from which its age is counted: the same, unless it is shorter than others
     period_days: int  # the length of a period, or of the longest if they differ
     date_age: int  # the age on the date by which the table labels a period: 0, unless that is its last day
     names: list[str]
@@ -38,6 +42,10 @@ class Triangle:
         return self.values.shape[1] - 1
 
     @property
+    def lengths(self) -> np.ndarray:
+        return self.starts + self.period_days - self.firsts
+
+    @property
     def days(self) -> np.ndarray:
         """The day of each value, on (period, age)."""
         return self.starts[:, None] + np.arange(self.oldest_age + 1)
@@ -48,7 +56,7 @@ class Triangle:
         return np.where(np.isnan(self.values[:, -1]), self.latest, self.values[:, -1])
 
     def periods(self, which: slice | np.ndarray) -> Self:
-        return replace(self, starts=self.starts[which], values=self.values[which], latest=self.latest[which])
+        return replace(self, **{name: getattr(self, name)[which] for name in ("firsts", "starts", "values", "latest")})
 
     def since(self, day: int) -> Self:
         """The periods that start on a day or later."""
@@ -73,7 +81,8 @@ def triangle_of(counts: Counts, oldest_age: int, *, since: int = _LONG_AGO, toda
     each vintage is read in turn, and those before the day `since` are passed over.
     """
     assert counts.history
-    rows, starts, period_days = periods_of(counts)
+    rows, firsts, period_days = periods_of(counts)
+    starts = firsts if counts.windows is None else counts.times[rows] - (period_days - 1)
     if len(starts) * (oldest_age + 1) * len(counts.names) > MOST_VALUES:
         raise DataError(
             f"{len(starts):,} periods of {len(counts.names):,} series, each at {oldest_age + 1:,} ages, are past the "
@@ -88,10 +97,10 @@ def triangle_of(counts: Counts, oldest_age: int, *, since: int = _LONG_AGO, toda
             releases = np.arange(releases[0], today + 1)
     else:
         vintages = [*counts.history.since(since), Vintage(counts.history.day, counts)]
-        values, releases = _laid_over(vintages, counts, shape), np.array([vintage.day for vintage in vintages])
+        values, releases = _laid_over(vintages, counts, starts, shape), np.array([vintage.day for vintage in vintages])
     date_age = period_days - 1 if counts.dates_mark == "last" else 0
     latest = np.where(counts.values[rows] < 0, np.nan, counts.values[rows])
-    triangle = Triangle(starts, period_days, date_age, counts.names, values, latest, releases, today)
+    triangle = Triangle(firsts, starts, period_days, date_age, counts.names, values, latest, releases, today)
     is_published = (releases[0] <= triangle.days) & (triangle.days <= today)
     values[~is_published[:, :, None] | (values < 0)] = np.nan
     return triangle
@@ -124,12 +133,12 @@ def _added_up(reports: Reports, counts: Counts, shape: tuple[int, int, int]) -> 
     return np.where(is_missing, np.nan, so_far(reports.gains))
 
 
-def _laid_over(vintages: list[Vintage], counts: Counts, shape: tuple[int, int, int]) -> np.ndarray:
+def _laid_over(vintages: list[Vintage], counts: Counts, starts: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
     """The values of a triangle, where each vintage holds from its own day until a later one replaces it."""
-    starts, values = periods_of(counts)[1], np.full(shape, np.nan)
+    firsts, values = periods_of(counts)[1], np.full(shape, np.nan)
     for day, known in vintages:
-        rows, known_starts, _ = periods_of(known)
-        _, periods, theirs = np.intersect1d(starts, known_starts, return_indices=True)
+        rows, known_firsts, _ = periods_of(known)
+        _, periods, theirs = np.intersect1d(firsts, known_firsts, return_indices=True)
         position = {name: at for at, name in enumerate(known.names)}
         series = [at for at, name in enumerate(counts.names) if name in position]
         then = np.full((shape[0], shape[2]), np.nan)

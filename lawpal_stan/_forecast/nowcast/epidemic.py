@@ -81,11 +81,11 @@ def _saved_triangle(posterior: Posterior, stream: Stream) -> Triangle:
         )
     triangle, days = unpacked(timeline.vintages[stream.name]), _days(posterior)
     ends = triangle.starts + triangle.period_days
-    triangle = triangle.periods((ends > days[0]) & (triangle.starts < min(days[-1], triangle.today + 1)))
+    triangle = triangle.periods((ends > days[0]) & (triangle.firsts < min(days[-1], triangle.today + 1)))
     counts = observed[:, posterior.model.streams.index(stream), : len(triangle.names)]
     rows = np.flatnonzero(~np.isnan(counts).all(axis=1))
     has_count = np.flatnonzero(~np.isnan(triangle.latest).all(axis=1))
-    periods = np.searchsorted(triangle.starts[has_count], days[rows], side="right") - 1
+    periods = np.searchsorted(triangle.firsts[has_count], days[rows], side="right") - 1
     rows, periods = rows[periods >= 0], has_count[periods[periods >= 0]]
     if not len(rows) or (np.abs(counts[rows] - triangle.latest[periods]) > 0).any():
         raise DataError(
@@ -114,8 +114,8 @@ def _log_events(posterior: Posterior, stream: Stream, triangle: Triangle, seed: 
     so_far = np.pad(values.sum(axis=2, keepdims=True) if stream.total else values, ((0, 0), (1, 0), (0, 0))).cumsum(1)
 
     # Each count sees the events of its own days, moved back by the stream's mean delay.
-    lengths = np.diff(triangle.starts, append=triangle.starts[-1] + triangle.period_days)
-    firsts = (triangle.starts - _mean_delay(posterior, stream)).clip(days[0], np.maximum(days[-1] - lengths, days[0]))
+    lengths = triangle.lengths
+    firsts = (triangle.firsts - _mean_delay(posterior, stream)).clip(days[0], np.maximum(days[-1] - lengths, days[0]))
 
     def until(times: Floats) -> Floats:
         position = np.interp(times, days, np.arange(len(days)))

@@ -182,7 +182,7 @@ def _warn_of_doubts(triangle: Triangle, outlook: Outlook, n_earlier: int) -> Non
 def labelled(draws: Floats, triangle: Triangle, *, stratified: bool, name: str | None = None) -> xr.DataArray:
     """The draws on (sample, period, series) as users get them."""
     coords = {
-        "time": as_dates(triangle.starts),
+        "time": as_dates(triangle.firsts),
         "stratum": triangle.names,
         "reported": (("time", "stratum"), triangle.latest),
         "settles_on": ("time", as_dates(triangle.starts + triangle.oldest_age)),

@@ -68,7 +68,10 @@ def outlook_of(triangle: Triangle, holidays: Ints, epidemic: Floats | None = Non
 
     weekdays = like_weekdays(starts, holidays) if triangle.period_days == 1 else None
     smoother = Smoother.of(starts, weekdays, may_be_flat=epidemic is not None)
-    shapes = _shared_pattern(smoother, seen, reached, sds) if epidemic is None else epidemic[:, -len(starts) :]
+    if epidemic is None:
+        shapes = _shared_pattern(smoother, seen, reached, sds, np.log(reporting.triangle.lengths[recent]))
+    else:
+        shapes = epidemic[:, -len(starts) :]
     by_series = [
         smoother.level(*each) for each in zip(seen.T, reached.T, sds.T, shapes.transpose(2, 0, 1), strict=True)
     ]
@@ -91,15 +94,15 @@ def outlook_of(triangle: Triangle, holidays: Ints, epidemic: Floats | None = Non
     )
 
 
-def _shared_pattern(smoother: Smoother, counts: Floats, shares: Floats, sds: Floats) -> Floats:
+def _shared_pattern(smoother: Smoother, counts: Floats, shares: Floats, sds: Floats, log_days: Floats) -> Floats:
     """The trend and weekdays of the series' total, on (1, period, series). Each series is smoothed about those."""
     if counts.shape[1] == 1:
-        return np.zeros((1, *counts.shape))
+        return log_days[None, :, None]
     # A series with no count for a period lowers the share of the total that has been reported.
     sizes = np.nansum(counts, axis=0) + 1
     share, sd = (np.where(np.isnan(counts), 0, each) @ sizes / sizes.sum() for each in (shares, sds))
     total = np.where(np.isnan(counts).all(axis=1), np.nan, np.nansum(counts, axis=1))
-    pattern = smoother.level(total, share, sd, np.zeros((1, len(total)))).pattern
+    pattern = smoother.level(total, share, sd, log_days[None]).pattern
     return np.broadcast_to(pattern[None, :, None], (1, *counts.shape))
 
 
