@@ -10,7 +10,8 @@ from tests.common.covering import in_order, with_each_feature
 from tests.common.trial import Trial
 
 # Every warning is a failure, except those that short runs of a sampler, or a deliberately wrong model, must give.
-_WARNINGS = ("error", "ignore:The fit:lawpal_stan.LawpalWarning", "ignore:The comparison:lawpal_stan.LawpalWarning")
+_EXPECTED = ("The fit", "The comparison is open to doubt", "1 of 1 fits did not converge")
+_WARNINGS = ("error", *(f"ignore:{opening}:lawpal_stan.LawpalWarning" for opening in _EXPECTED))
 
 
 def _cases_of_checks():
