@@ -18,11 +18,18 @@ from lawpal_stan.errors import ModelError
 # about 3%. The slope lasts for about `days`, which the counts say little of. On simulated waves, ramps, steps and
 # walks, 7 days estimated R a little better than 14 or 40.
 _TREND = {"kind": "trend", "sd": "lognormal(log(0.02), 1)", "days": 7, "level_sd": "lognormal(log(0.03), 1)"}
+# The filter is linear in the log of R, and its likelihood turns rough if that can move far before any count shows it.
+# So under a delay of d days the slope's sd is kept below _MOST_MOVE / d, and that of the jumps below three times as
+# much. These are judgements. With a delay of 8 days, a small simulated outbreak and SARS were rough from an sd of about
+# 0.06. The limit falls no further for longer delays, so that a wave of six weeks can still be followed.
+_MOST_MOVE, _MOST_DAYS = 0.4, 8
 _INITIAL_R = "lognormal(0, 0.5)"  # from 0.4 to 2.7, with a probability of 95%
 _INITIAL_INFECTIONS = "lognormal(log(30), 4)"  # from 0.01 to 80,000 a day, and more is not ruled out
 # Poisson infections, of which a share q are reported, have the noise q on the scale of the reports. Superspreading
 # adds.
-_INFECTION_NOISE = "lognormal(log(0.5), 1)"
+# With a dispersion k of 0.1 it is about 10. More is ruled out, or under a long delay it would stand in for changes in
+# R.
+_INFECTION_NOISE = "lognormal(log(0.5), 1) T[, 10]"
 _BACKGROUND = 0.01  # One infection in a hundred days lets an outbreak start after any run of zeros, and hardly moves R.
 _SCATTER = "student_t(3, 0, 0.1) T[0, ]"  # of a count beyond Poisson noise, as a share of its mean
 _WEEKDAY_SD = "lognormal(log(0.1), 1)"  # It is estimated, so that counts with no weekly pattern lose little to one.
@@ -62,7 +69,7 @@ def renewal_keys(
             "noise": _INFECTION_NOISE,
             "background": _BACKGROUND,
         },
-        "effects": {"trend": _TREND | own},
+        "effects": {"trend": _trend(lead_in) | own},
         "observe": {"cases": {"flow": "infections", **counted, **by_weekday}},
         "parameters": {"initial_R": for_each_region(_INITIAL_R), "scatter": _SCATTER},
     }
@@ -75,6 +82,14 @@ def renewal_keys(
         keys["observe"]["imported"] = {"flow": "imports", "column": column, **counted, **by_weekday}
         keys["parameters"]["initial_imports"] = for_each_region(_INITIAL_IMPORTS)
     return keys
+
+
+def _trend(delay_days: int) -> dict[str, Any]:
+    """Return the table of the trend, whose priors are truncated if there is a delay."""
+    if not delay_days:
+        return _TREND
+    most = _MOST_MOVE / min(delay_days, _MOST_DAYS)
+    return _TREND | {"sd": f"{_TREND['sd']} T[, {most:.2g}]", "level_sd": f"{_TREND['level_sd']} T[, {3 * most:.2g}]"}
 
 
 def _mean_days(delay: Any) -> int:
