@@ -65,7 +65,7 @@ def sums(draws: xr.DataArray, window: int, total: bool) -> xr.DataArray:
     ):
         raise LawpalError(
             "Expected the draws that lp.nowcast or fit.nowcast returns. To add them up over time or strata, give "
-            "`window` or `total` here."
+            f"{option('window')} or {option('total')} here."
         )
     window = arguments.whole(window, "window", 1, draws.sizes["time"])
     if arguments.flag(total, "total") and "stratum" not in draws.dims:
