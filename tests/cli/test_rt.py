@@ -94,7 +94,7 @@ def test_a_renewal_fit_serves_every_purpose(tmp_path):
     truth, model = epidemic(), lp.models.renewal(GENERATION, DELAY, weekday=False)
     fit = model.fit(truth["cases"][:50], seed=1, chains=2, progress=False)
     assert fit.verdict().ok
-    assert fit.audit(draws=100, progress=False).ok
+    assert fit.audit(draws=400, progress=False).ok
     numbers = fit.reproduction(200, smooth=True)
     np.testing.assert_allclose(numbers["Rt"], fit.paths(200)["R"])
     assert "attack_rate" not in numbers
@@ -135,3 +135,12 @@ def test_regions_can_be_fitted_together():
 def test_bad_flags_are_named(lawpal, flags, message):
     status, _, said = lawpal(epidemic(), *flags)
     assert status == 2 and message in said
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::lawpal_stan.LawpalWarning")
+def test_a_renewal_model_can_be_backtested():
+    model = lp.models.renewal(GENERATION, DELAY, weekday=False)
+    result = lp.backtest(model, epidemic()["cases"], 3, origins=2, workers=1, **LAPLACE)
+    crps = result.scores.groupby("forecaster")["crps"].mean()
+    assert crps["model"] < crps["last week"]
