@@ -28,35 +28,38 @@ _MOST_DAYS = 1_000  # far beyond the longest delay that a model takes
 _CHAINS = 2
 
 
-def _option(metavar: str, meaning: str) -> Any:
-    return typer.Option(metavar=metavar, help=meaning)
-
-
 @with_count_options
 @with_sampler_options
 def rt(
     data: CountFile,
-    generation_time: Annotated[str, _option("TIME", _GENERATION_TIME)],
+    generation_time: Annotated[str, typer.Option(metavar="TIME", help=_GENERATION_TIME)],
     sampling: SamplerOptions,
     reading: CountOptions,
-    delay: Annotated[list[str] | None, _option("TIME", _DELAY)] = None,
-    out: Annotated[Path, _option("DIR", "The folder for rt.csv, report.html and the fit.")] = Path("lawpal-rt"),
+    delay: Annotated[list[str] | None, typer.Option(metavar="TIME", help=_DELAY)] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for rt.csv, report.html and the fit.")] = Path(
+        "lawpal-rt"
+    ),
     imported: Annotated[
-        str | None, _option("COLUMN", "The column of imported cases. The other counts must then be local cases only.")
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="The column of imported cases. The other counts must then be local cases only."
+        ),
     ] = None,
     no_weekday: Annotated[
         bool, typer.Option("--no-weekday", help="Take reporting to be the same on all days.")
     ] = False,
     by: Annotated[
-        str | None, _option("COLUMN", "The column that names each row's region. Each is fitted alone.")
+        str | None,
+        typer.Option(metavar="COLUMN", help="The column that names each row's region. Each is fitted alone."),
     ] = None,
     workers: Annotated[
-        int | None, _option("N", "With --by: how many regions to fit at a time.  [default: one for each core]")
+        int | None,
+        typer.Option(metavar="N", help="With --by: how many regions to fit at a time.  [default: one for each core]"),
     ] = None,
     leave_out: LeaveOut = None,
     audit: AuditFlag = False,
-    title: Annotated[str | None, _option("TEXT", "The report's title.")] = None,
-    chains: Annotated[int, _option("N", "The number of chains.")] = _CHAINS,
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="The report's title.")] = None,
+    chains: Annotated[int, typer.Option(metavar="N", help="The number of chains.")] = _CHAINS,
 ) -> None:
     """Estimate the reproduction number Rt from counts of cases.
 
