@@ -111,7 +111,11 @@ def test_the_page_of_keys_misses_none(monkeypatch):
 
 
 def test_the_files_that_the_manual_names_exist():
-    named = {name for page in PAGES for name in re.findall(r"\b(?:workflows|tests|docs)/[\w/]+\.\w+", read(page))}
+    named = {
+        name
+        for page in PAGES
+        for name in re.findall(r"(?:\.github/|\b)(?:workflows|tests|docs)/[\w/]+\.\w+", read(page))
+    }
     named |= {f"workflows/{name}" for name in re.findall(r"`(?!tests/)([\w/]+\.py)\b", read(DOCS / "evidence.md"))}
     named |= {
         f"lawpal_stan/{name}" for name in re.findall(r"`(_[a-z][\w/]*(?:\.py)?)`", read(DOCS / "contributing.md"))

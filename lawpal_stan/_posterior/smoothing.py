@@ -68,6 +68,11 @@ class Smoothing:
         return self._seconds_per_draw <= _MOST_SECONDS_UNASKED
 
     @property
+    def is_cheap(self) -> bool:
+        """Whether even the fewest draws take so little time that every fit can pay for them."""
+        return self._seconds_per_draw * _FEWEST_DRAWS <= _USUAL_SECONDS
+
+    @property
     def informs_predictions(self) -> bool:
         """Whether predictions take the paths of effects from here: the model has filtered ones, and it is quick."""
         return bool(self.filtered_effects) and self.is_quick

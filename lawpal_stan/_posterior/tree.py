@@ -143,11 +143,12 @@ def _posterior_predictive(problem: Problem, theta: Floats, rng: np.random.Genera
     """Simulate as `_predictive` does, but with any filtered effects on smoothed paths.
 
     Only some of the draws can be smoothed, so such predictions are as many as the draws, but are not paired with them.
+    A large model stores predictions that are drawn afresh, and is smoothed only when `predict` or a plot asks for it.
     """
     draws = theta.reshape(-1, theta.shape[2])
     if problem.model.state_effects:
         smoothing = Smoothing(counting_filter(Filter(problem)), draws, _SMOOTHING_EFFORT)
-        if smoothing.informs_predictions:
+        if smoothing.informs_predictions and smoothing.is_cheap:
             counts = rng.permutation(smoothing.predictive_counts(len(draws), rng))
             return _by_chain(problem, counts, len(theta)).assign_attrs({SMOOTHED_EFFECTS: 1})
     return _predictive(problem, theta, rng)

@@ -85,7 +85,9 @@ def _from_file(source: Any, options: Options, remarks: Remarks, by_names: bool) 
 def _with_index(frame: pd.DataFrame, options: Options) -> CellTable:
     """A DataFrame as a table whose first columns are its index. Rows that pandas numbers from 0 start from 1."""
     levels = [text(name) or FRAME_INDEX for name in frame.index.names]
-    flat = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)) if has_row_numbers(frame) else frame.copy(deep=False)
+    flat = frame.copy()  # A copy joins the blocks of a wide frame, which pandas would otherwise warn of.
+    if has_row_numbers(frame):
+        flat.index = pd.RangeIndex(1, len(frame) + 1)
     flat.attrs = {}  # or pandas would copy them for each column
     table = table_from_frame(flat.rename_axis(levels).reset_index(allow_duplicates=True), options)
     # Neither numbered rows nor the dates that are left after dropna() show the period that spans were measured in.
