@@ -39,7 +39,7 @@ def quoted(text: object) -> str:
     return f'"{line}"' if len(line) <= 70 else f'"{line[:69]}…"'
 
 
-def listed(items: Sequence[Any], most: int = 5) -> str:
+def a_few(items: Sequence[Any], most: int = 5) -> str:
     """The first few items, and how many more there are."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
@@ -47,7 +47,7 @@ def listed(items: Sequence[Any], most: int = 5) -> str:
 
 def names(items: Sequence[Any], most: int = 8) -> str:
     """As `listed`, with each item in quotes."""
-    return listed([quoted(item) for item in items], most)
+    return a_few([quoted(item) for item in items], most)
 
 
 def counted(number: float, noun: str) -> str:

@@ -19,7 +19,7 @@ from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.days import time_labels
 from lawpal_stan._data.cells.text import text
 from lawpal_stan._data.options import Options
-from lawpal_stan._data.remarks import Remarks, counted, listed, names, quoted
+from lawpal_stan._data.remarks import Remarks, a_few, counted, names, quoted
 from lawpal_stan._data.rows.numbers import NumberReader
 from lawpal_stan._data.rows.publications import Publications
 from lawpal_stan._data.rows.times import Times
@@ -239,7 +239,7 @@ class VintageTable:
         date = time_labels(self.times.values[rows[0]], self.times.dated)[0]
         group = f" in {quoted(text(table.columns[table.position(by)][rows[0]]))}" if by else ""
         raise DataError(
-            f"Rows {listed(table.row_numbers[rows].tolist())} each give a value for {date}{group} as of "
+            f"Rows {a_few(table.row_numbers[rows].tolist())} each give a value for {date}{group} as of "
             f"{time_labels(self.published.days[rows[0]], dated=True)[0]}. Keep the one that is right; or, if each row "
             f"holds only the cases that were newly reported, use {option('as_of_rows', 'new')}.",
             code="repeated_vintage",
@@ -298,7 +298,7 @@ class VintageTable:
             units = f" of some values of {names(versions.unit_columns)}" if versions.unit_columns else ""
             remarks.warn(
                 f"Taken as withdrawn, since a later snapshot lacks them: {counted(withdrawn.sum(), 'row')}{units} "
-                f"({listed(dates, 3)}). If a publication lists only what has changed, use "
+                f"({a_few(dates, 3)}). If a publication lists only what has changed, use "
                 f"{option('as_of_rows', 'changes')}."
             )
         return withdrawn

@@ -8,7 +8,7 @@ from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.coded_dates import number_meaning
 from lawpal_stan._data.cells.text import folded, is_number, text, time_words
 from lawpal_stan._data.options import Options
-from lawpal_stan._data.remarks import Remarks, listed, quoted
+from lawpal_stan._data.remarks import Remarks, a_few, quoted
 from lawpal_stan._data.rows.columns import SAMPLE_SIZE, free_columns, mostly, sample, whole_numbers
 from lawpal_stan._data.rows.date_parts import repeats_years
 from lawpal_stan._data.tables.layout import ROW_NAMES
@@ -47,7 +47,7 @@ def _refuse_old_order(table: CellTable, position: int, numbers: list[int]) -> No
         name = table.names[position]
         how = worded(python=", as .reset_index(drop=True) does in pandas", command_line="")
         raise DataError(
-            f"{quoted(name)} seems to hold row numbers, which are out of order ({listed(numbers[:5])}, …). If the rows "
+            f"{quoted(name)} seems to hold row numbers, which are out of order ({a_few(numbers[:5])}, …). If the rows "
             f"are in order of time, remove it{how}. If it numbers the days, "
             f'call it "day", or name it with {option("date")}.'
         )

@@ -12,7 +12,7 @@ from lawpal_stan._data.cells.days import weekdays_of
 from lawpal_stan._data.cells.text import folded, is_number, names_only_time, text, time_words, words
 from lawpal_stan._data.cells.weeks import DESCRIPTIONS, first_day
 from lawpal_stan._data.options import EVERY_COLUMN, Options
-from lawpal_stan._data.remarks import Remarks, counted, listed, quoted
+from lawpal_stan._data.remarks import Remarks, a_few, counted, quoted
 from lawpal_stan._data.rows.date_parts import time_cells
 from lawpal_stan._data.rows.dates import day_of
 from lawpal_stan._data.rows.period_ends import sounds_like_a_start, sounds_like_an_end, with_both_ends
@@ -156,7 +156,7 @@ def _account_for_undated(
         elif filled:
             notes += 1
     if lost:
-        remarks.warn(f"Left out {counted(len(lost), 'row')} with no date: {listed(lost)}.")
+        remarks.warn(f"Left out {counted(len(lost), 'row')} with no date: {a_few(lost)}.")
     if notes:
         remarks.note(f"Passed over {counted(notes, 'row')} of notes.")
 

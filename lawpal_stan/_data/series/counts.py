@@ -12,7 +12,7 @@ import numpy as np
 
 from lawpal_stan._data.cells.days import time_labels
 from lawpal_stan._data.options import Bound
-from lawpal_stan._data.remarks import Remarks, listed, quoted
+from lawpal_stan._data.remarks import Remarks, a_few, quoted
 from lawpal_stan._data.rows.reports import Reports
 from lawpal_stan._data.series.closures import Closures
 
@@ -107,7 +107,7 @@ class Counts:
         series = [f" in {quoted(name)}" if len(self.names) > 1 else "" for name in self.names]
         found = zip(self.as_in_file(rows), self.values[cells], columns, strict=True)
         prefix = "" if self.dated else "period "
-        return listed([f"{prefix}{label} ({value:.12g}{series[column]})" for label, value, column in found], most)
+        return a_few([f"{prefix}{label} ({value:.12g}{series[column]})" for label, value, column in found], most)
 
     def rows(self, first: int, stop: int, remarks: Remarks) -> Self:
         """A run of rows. A count that reaches back before the first of them cannot be split, so it goes missing."""

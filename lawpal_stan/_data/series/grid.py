@@ -7,7 +7,7 @@ import numpy as np
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.days import time_labels, weekdays_of
 from lawpal_stan._data.options import Options
-from lawpal_stan._data.remarks import Remarks, counted, listed
+from lawpal_stan._data.remarks import Remarks, a_few, counted
 from lawpal_stan._data.rows.times import UNIT_DAYS
 from lawpal_stan._data.series.closed_days import GAPS, advice_on_gaps, given_to_next_report
 from lawpal_stan._data.series.counts import BLANK, EVENTS, GIVEN, MOST_PERIODS, MOST_VALUES, NO_ROW, Counts
@@ -69,7 +69,7 @@ def _refuse_strays(tally: Tally, trusted: bool) -> None:
     if gap > _LONGEST_GAP or (lonely and gap > max(SUSPECT_GAP, rest[-1] - rest[0])):
         first, last = time_labels(rest[[0, -1]], tally.dated)
         raise DataError(
-            f"{listed(time_labels(strays, tally.dated))}: {counted(gap, 'day' if tally.dated else 'period')} away from "
+            f"{a_few(time_labels(strays, tally.dated))}: {counted(gap, 'day' if tally.dated else 'period')} away from "
             f"the other rows, which run from {first} to {last}. Correct it if it is mistyped, "
             f"or set both ends of the series with {option('start')} and {option('end')}."
         )
@@ -258,7 +258,7 @@ def _windows_between(tally: Tally, options: Options, remarks: Remarks) -> Counts
         open_ended |= set(times[~np.isnan(values)]) - set(times[bounded])
     if open_ended:
         remarks.warn(
-            f"Left out the count of {listed(time_labels(sorted(open_ended), tally.dated))}, since no date shows where "
+            f"Left out the count of {a_few(time_labels(sorted(open_ended), tally.dated))}, since no date shows where "
             f"its window {'starts' if marks_last else 'ends'}. To keep it, add a row with that date and a blank count."
         )
     if marks_last and (firsts == lasts).all() and (counts.origins == BLANK).any():

@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from lawpal_stan._data.remarks import Remarks, listed, quoted
+from lawpal_stan._data.remarks import Remarks, a_few, quoted
 from lawpal_stan._data.series.closures import Closures
 from lawpal_stan._data.series.counts import REAL, SUPPRESSED, Counts, History, Vintage
 from lawpal_stan._data.series.covariates import Covariates
@@ -134,7 +134,7 @@ def with_spans(counts: Counts, attrs: Mapping[Any, Any], remarks: Remarks) -> Co
                 stale.append(label)
         if stale:
             remarks.warn(
-                f"In {quoted(name)}, counts that covered several periods when they were read ({listed(sorted(stale))}) "
+                f"In {quoted(name)}, counts that covered several periods when they were read ({a_few(sorted(stale))}) "
                 "are now taken to cover one, because the periods before them have changed."
             )
     return replace(counts, spans=restored)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lawpal_stan._data.advice import option
 from lawpal_stan._data.options import Bound, Options
-from lawpal_stan._data.remarks import Remarks, counted, listed, names, quoted
+from lawpal_stan._data.remarks import Remarks, a_few, counted, names, quoted
 from lawpal_stan._data.rows.as_of import VintageTable
 from lawpal_stan._data.rows.publications import read_publications
 from lawpal_stan._data.rows.reports import reports_in
@@ -177,7 +177,7 @@ def _report_blanks(counts: Counts, options: Options, remarks: Remarks) -> None:
         remedy = f" If a blank means no cases, use {option('blank', 'zero')}.{_advice_on_gaps(counts, blank)}"
         remarks.warn(
             f"Blank or marked as missing: {counted(rows.sum(), 'period')}{_in_which(counts, blank)} "
-            f"({listed(counts.as_in_file(rows), 3)}).{'' if options.cumulative else remedy}"
+            f"({a_few(counts.as_in_file(rows), 3)}).{'' if options.cumulative else remedy}"
         )
 
 
@@ -197,7 +197,7 @@ def _report_absent(counts: Counts, options: Options, remarks: Remarks) -> None:
     if options.irregular:
         remedy += ' If some counts cover longer periods than others, give their last days in a column "end".'
     remarks.warn(
-        f"Taken as missing: {found} ({listed(counts.as_in_file(rows), 3)}).{'' if options.cumulative else remedy}"
+        f"Taken as missing: {found} ({a_few(counts.as_in_file(rows), 3)}).{'' if options.cumulative else remedy}"
     )
 
 

@@ -10,7 +10,7 @@ from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.days import time_labels
 from lawpal_stan._data.cells.text import distinct, folded, text
 from lawpal_stan._data.options import Options
-from lawpal_stan._data.remarks import Remarks, counted, listed, names, quoted
+from lawpal_stan._data.remarks import Remarks, a_few, counted, names, quoted
 from lawpal_stan._data.rows.times import Times
 from lawpal_stan._data.tables.table import CellTable
 from lawpal_stan.errors import DataError
@@ -42,7 +42,7 @@ class Repeats:
         fewer = ((rows > 0) & (rows < rows.max(axis=0))).any(axis=1)
         if fewer.any() and options.absent != "zero" and not are_new_reports:
             outcome = "a total that lost a part is missing" if options.cumulative else "their sums may be too low"
-            dates = listed(time_labels(np.unique(self.times.values)[fewer], self.times.dated))
+            dates = a_few(time_labels(np.unique(self.times.values)[fewer], self.times.dated))
             remarks.warn(f"Some dates have fewer rows to add than others, so {outcome}: {dates}.")
         if len(values) > 2 and np.array_equal(values, np.arange(1, len(values) + 1)):
             remarks.warn(
@@ -68,7 +68,7 @@ class Repeats:
         """Return the error for repeats. `combine` says how to merge them, and `otherwise` adds another remedy."""
         shared = self._shared_rows()
         same = shared[self.slots[shared] == self.slots[shared[0]]]
-        start = f"Rows {listed(self.table.row_numbers[same].tolist())} are all for {self.times.label(same[0])}"
+        start = f"Rows {a_few(self.table.row_numbers[same].tolist())} are all for {self.times.label(same[0])}"
         if (at := self._telling_column()) is None:
             message = f"{start}, and no other column tells them apart. Remove the repeats, or {combine}{otherwise}."
         else:

@@ -17,7 +17,7 @@ from lawpal_stan._data.advice import option
 from lawpal_stan._data.cells.numerals import decimal_shown
 from lawpal_stan._data.cells.text import distinct, folded, text
 from lawpal_stan._data.options import Options
-from lawpal_stan._data.remarks import Remarks, listed, quoted
+from lawpal_stan._data.remarks import Remarks, a_few, quoted
 from lawpal_stan._data.tables.layout import FileLayout, Row, cell_at, is_datum
 from lawpal_stan._data.tables.table import CellTable, find_column, loosely
 from lawpal_stan.errors import DataError, suggest
@@ -111,7 +111,7 @@ def _stacked(rows: Iterator[tuple[int, Row]], layout: FileLayout, remarks: Remar
 
     matrix = np.fromiter(chain.from_iterable(even_rows()), object).reshape(-1, width)
     if short_rows:
-        remarks.warn(f"Row {listed(short_rows)}: fewer cells than the header, so the last are taken as blank.")
+        remarks.warn(f"Row {a_few(short_rows)}: fewer cells than the header, so the last are taken as blank.")
     return np.array(numbers, int), matrix
 
 

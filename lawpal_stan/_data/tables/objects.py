@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lawpal_stan._data.cells.date_forms import is_date
-from lawpal_stan._data.remarks import listed
+from lawpal_stan._data.remarks import a_few
 from lawpal_stan.errors import DataError
 
 #: What an index of numbered periods is called, by their days. The name outlives `attrs`, which pandas often drops.
@@ -35,7 +35,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 def _from_xarray(data: Any) -> pd.DataFrame:
     data = data.squeeze([name for name, size in data.sizes.items() if size == 1 and name != "time"])
     if len(data.sizes) != 1:
-        raise DataError(f"The counts have the dimensions {listed(list(data.sizes))}. Select one series over time.")
+        raise DataError(f"The counts have the dimensions {a_few(list(data.sizes))}. Select one series over time.")
     return as_frame(data.reset_coords(drop=True).to_pandas())
 
 
@@ -66,7 +66,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     read = {str(name): column for name, column in data.items() if getattr(column, "attrs", {}).get("period_days")}
     lengths = {column.attrs["period_days"] for column in read.values()}
     if len(lengths) > 1:
-        raise DataError(f"The series have periods of different lengths ({listed(sorted(lengths))} days). Use one.")
+        raise DataError(f"The series have periods of different lengths ({a_few(sorted(lengths))} days). Use one.")
     if read:
         spans = {name: column.attrs.get("spans", {}) for name, column in read.items()}
         own = {name: spans[name].get("", spans[name].get(read[name].name, {})) for name in read}

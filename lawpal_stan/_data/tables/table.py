@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from lawpal_stan._data.cells.text import folded, text
-from lawpal_stan._data.remarks import listed, quoted
+from lawpal_stan._data.remarks import a_few, quoted
 from lawpal_stan.errors import DataError, suggest
 
 FRAME_INDEX = "(index)"  # what the unnamed index of a DataFrame is called
@@ -83,7 +83,7 @@ def find_column(name: str, names: list[str]) -> int:
         if len(found) == 1:
             return found[0]
         if found:
-            places = listed([position + 1 for position in found])
+            places = a_few([position + 1 for position in found])
             raise DataError(f'Columns {places} are all called {quoted(name)}. Name one as "column {found[0] + 1}".')
     if (numbered := re.fullmatch(r"column (\d+)", folded(name))) and 1 <= int(numbered[1]) <= len(names):
         return int(numbered[1]) - 1

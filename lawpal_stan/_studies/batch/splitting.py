@@ -13,7 +13,7 @@ import pandas as pd
 
 from lawpal_stan._data import Counts, Groups, Inputs, Options, covariates_for
 from lawpal_stan._data.cells.text import text
-from lawpal_stan._data.remarks import listed, quoted
+from lawpal_stan._data.remarks import a_few, quoted
 from lawpal_stan._model import Model
 from lawpal_stan._problem.observations import Observations
 from lawpal_stan._problem.request import request_for
@@ -116,7 +116,7 @@ def _taken_out(column: str, counts: Counts, model: Model) -> tuple[Any, Counts]:
         given = held[name if name in held else column]
         values = pd.unique(given[~np.isnan(given)])
         if len(values) != 1:
-            found = listed([f"{value:,.12g}" for value in values], 3) or "none"
+            found = a_few([f"{value:,.12g}" for value in values], 3) or "none"
             raise DataError(f"population: {quoted(name)} must have one value for the region, but has {found}.")
         sizes.append(float(values[0]))
     if len(names) > 1 and column in held:
