@@ -288,7 +288,11 @@ def check_neither_order_nor_names_change_the_answer(trial):
     reversed_draw = draw.isel(stratum=slice(None, None, -1), missing_dims="ignore")
     twin_params = {name: reversed_draw[name if name in draw else name[1:]].to_numpy() for name in twin.parameters}
     ours, theirs = trial.model.filter(trial.data, params), twin.filter(data, twin_params)
-    print("ORDER", float(ours["log_likelihood"].sum() - theirs["log_likelihood"].sum()))
+    # The filter takes a period's counts one after another, and approximates after each. So their order matters a
+    # little, unless no two of them tell of the same people. One unit of log-likelihood would decide nothing.
+    is_exact = len(keys["observe"]) == 1 and "coupled" not in trial.names
+    gap = float(ours["log_likelihood"].sum() - theirs["log_likelihood"].sum())
+    assert abs(gap) < (1e-8 if is_exact else 1)
     xr.testing.assert_allclose(
         theirs["compartments"].reindex_like(ours["compartments"]), ours["compartments"], rtol=0.01
     )
