@@ -170,3 +170,7 @@ def test_numbers_that_may_be_codes_are_not_passed_over_in_silence(read):
     assert read(CODED_CHANGES.format(name="hospital", first=11, second=12), **options).tolist() == [4, 2]
     assert 'call it "hospital code"' in read.warned
     assert read(CODED_CHANGES.format(name="hospital code", first=11, second=12), **options).tolist() == [7, 7]
+
+
+def test_a_start_after_the_last_row_is_told_where_the_rows_are(refusal):
+    assert "from 2020-03-01 to 2020-03-03" in refusal(daily(3, 1, 4), start="2020-04-01")

@@ -30,6 +30,8 @@ def needed_rows(times: Times, bounds: Bounds, options: Options) -> np.ndarray:
     moments = np.unique(times.values)
     start = moments[0] if bounds[0] is None else bounds[0]
     end = moments[-1] if bounds[1] is None else bounds[1]
+    if start > moments[-1] and options.absent != "zero" and times.lasts is None and not options.irregular:
+        raise nothing_between(moments, times.dated)
     inside = moments[(start <= moments) & (moments <= end)]
     # A neighbour outside shows the spacing, where a window ends, or that the first dates asked for have no row.
     unsure = len(inside) < 3 or options.irregular or options.dates_mark == "last"
