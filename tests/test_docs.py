@@ -152,7 +152,7 @@ def run_page(page, capsys):
             for command in COMMAND.finditer(text):
                 run_command(shlex.split(command["arguments"]), command["printed"].strip(), capsys)
         elif block["language"] == "sh":
-            for line in re.findall(r"^lawpal (.*)", text, re.M):
+            for line in re.findall(r"^lawpal (.*)", text.replace("\\\n", " "), re.M):
                 check_flags(*shlex.split(line, comments=True))
 
 

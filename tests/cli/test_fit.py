@@ -12,7 +12,7 @@ import tomli_w
 import lawpal_stan as lp
 from lawpal_stan._cli import main
 from lawpal_stan._cli.inputs import read_for
-from lawpal_stan._inference import methods
+from lawpal_stan._posterior import fitting
 from lawpal_stan._views.report import sections
 from tests.examples import EXAMPLES, MOBILITY
 from tests.fits import scattered
@@ -44,7 +44,7 @@ def lawpal(capsys, monkeypatch, tmp_path):
 def canned(monkeypatch):
     """Draws that are handed over in place of sampling, for tests of what happens afterwards."""
     _, draws = scattered(SIR.model, SIR.data(), SIR.params)
-    monkeypatch.setattr(methods, "sample", lambda *_: draws)
+    monkeypatch.setattr(fitting, "sample", lambda *_: draws)
     return draws
 
 
@@ -88,7 +88,7 @@ def test_draws_find_a_refuge_if_the_folder_goes_away(lawpal, canned, monkeypatch
         (tmp_path / "a folder").touch()
         return canned
 
-    monkeypatch.setattr(methods, "sample", sample)
+    monkeypatch.setattr(fitting, "sample", sample)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     status, _, err = lawpal(*FIT)
     assert status == 2
@@ -115,7 +115,7 @@ def test_draws_find_a_refuge_if_the_folder_goes_away(lawpal, canned, monkeypatch
     ],
 )
 def test_a_mistake_is_named_before_sampling(arguments, counts, complaint, lawpal, monkeypatch):
-    monkeypatch.setattr(methods, "sample", lambda *_: pytest.fail("sampling began"))
+    monkeypatch.setattr(fitting, "sample", lambda *_: pytest.fail("sampling began"))
     status, out, err = lawpal("fit", *arguments.split(), stdin=counts)
     assert (status, out) == (2, "")
     assert complaint in err[err.index("Error: ") :]

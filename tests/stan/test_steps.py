@@ -20,7 +20,14 @@ MOMENTS = {
     "share": [(0, 0.01, 1e-5), (27, 0.1, 4e-4), (200, 0.97, 1e-4), (61, 0.3, 1e-9), (5, 1e-6, 1e-11)],
     "mean": [(41.5, 50, 200), (0.02, 3, 1e-3), (7e5, 1e6, 1e11), (2, 1e-3, 1e-2)],
 }
-ARGUMENTS = {"reporting": [0.45, 0.97], "reporting_sd": [0.1, 0.7], "size": [0.7, 3e5], "tested": [200], "sd": [0.4, 2]}
+ARGUMENTS = {
+    "reporting": [0.45, 0.97],
+    "reporting_sd": [0.1, 0.7],
+    "size": [0.7, 3e5],
+    "tested": [200],
+    "sd": [0.4, 2],
+    "limit": [1, 60],  # Under each, some of the measurements above are censored and some are not.
+}
 
 
 def argument_names(step):

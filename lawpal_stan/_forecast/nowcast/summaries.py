@@ -16,12 +16,12 @@ USUAL_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def quantiles(
-    draws: xr.DataArray, levels: Sequence[float] = USUAL_LEVELS, *, window: int = 1, total: bool = False
+    nowcast: xr.DataArray, levels: Sequence[float] = USUAL_LEVELS, *, window: int = 1, total: bool = False
 ) -> pd.DataFrame:
     """Tabulate quantiles of a nowcast. Each is a value that some draw takes, so it is whole.
 
     Args:
-        draws: The result of `lp.nowcast` or `fit.nowcast`.
+        nowcast: The result of `lp.nowcast` or `fit.nowcast`.
         levels: The levels of the quantiles, each between 0 and 1.
         window: The number of periods to add up, such as 7 for weekly sums of daily counts. A sum is labelled by its
             last period.
@@ -39,7 +39,7 @@ def quantiles(
         >>> int(lp.nowcasts.quantiles(draws, window=7)["reported"].iloc[-1])
         630
     """
-    summed = sums(draws, window, total)
+    summed = sums(nowcast, window, total)
     by_stratum = summed.expand_dims("stratum") if "stratum" not in summed.dims else summed
     values = by_stratum.transpose("sample", "stratum", "time").to_numpy().reshape(summed.sizes["sample"], -1)
     index = summed.indexes["time"]

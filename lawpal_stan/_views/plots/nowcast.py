@@ -23,7 +23,7 @@ _MOST_PANELS = 12  # Four rows of three fill a page.
 
 
 def plot(
-    draws: xr.DataArray,
+    nowcast: xr.DataArray,
     *,
     window: int = 1,
     total: bool = False,
@@ -33,7 +33,7 @@ def plot(
     """Plot the counts that have been reported so far, and what they are expected to become.
 
     Args:
-        draws: The result of `lp.nowcast` or `fit.nowcast`.
+        nowcast: The result of `lp.nowcast` or `fit.nowcast`.
         window: The number of periods to add up. A sum is drawn at its last period.
         total: Whether to add a panel for the sum over the strata.
         strata: The strata to plot. By default these are all of them, or the 12 largest.
@@ -49,15 +49,15 @@ def plot(
     """
     from lawpal_stan._views.plots import style
 
-    summed = sums(draws, window, total)
+    summed = sums(nowcast, window, total)
     n_open = int((summed["settles_on"] > summed["as_of"]).sum())
     history = max(n_open, _LEAST_HISTORY) if history is None else arguments.whole(history, "history", 0, 10**6)
     recent = summed.isel(time=slice(-max(n_open + history, 1), None))
     if strata is None and recent.sizes.get("stratum", 0) > _MOST_PANELS:
         strata = list(recent["reported"].sum("time").to_series().nlargest(_MOST_PANELS).index)
-    name = str(draws.name or "count")
+    name = str(nowcast.name or "count")
     dataset = recent.to_dataset(name=name) if name not in recent.coords else recent.to_dataset(name=(name := "count"))
-    days = window * int(draws.attrs.get("period_days", 1))
+    days = window * int(nowcast.attrs.get("period_days", 1))
     unit = {1: "per day", 7: "per week" if window == 1 else "in 7 days"}.get(days, f"in {days} days")
 
     panels = style.panels(dataset, [name], strata)
@@ -68,6 +68,6 @@ def plot(
         first_open = int(np.sum(series["settles_on"] <= series["as_of"]))
         estimated = series.isel(time=slice(max(first_open - 1, 0), None))
         style.ribbons(ax, estimated["time"].to_numpy(), path_quantiles(estimated, style.QUANTILES), middle="nowcast")
-        style.points(ax, series["reported"], f"reported by {draws['as_of'].dt.strftime('%Y-%m-%d').item()}")
+        style.points(ax, series["reported"], f"reported by {nowcast['as_of'].dt.strftime('%Y-%m-%d').item()}")
         style.finish(ax, panel.stratum or name, series, unit)
     return style.legend(figure)
