@@ -219,7 +219,8 @@ class Fit(Generic[ModelT]):
         """Check whether predicted counts vary from one period to the next about as much as the observed ones do.
 
         Roughness is the distance of counts from the mean of their two neighbours, as a share of their size. Predicted
-        epidemics that die out are not used.
+        epidemics that die out are not used. As in the verdict, and unlike in `predict`, filtered effects are drawn
+        afresh from their priors.
 
         Returns:
             A table with a row for each stream. Its `p_value` is the share of predictions that are rougher than the

@@ -107,6 +107,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     _allow_any_character()
     with warnings.catch_warnings(), command_line_advice():
         warnings.simplefilter("default", lp.LawpalWarning)
+        warnings.simplefilter("ignore", FutureWarning)  # These are for programmers, and come from other libraries.
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="lawpal")

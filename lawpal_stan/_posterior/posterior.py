@@ -124,8 +124,12 @@ class Posterior:
         return min(self.affordable(_USUAL_DRAWS), most) if wanted is None else arguments.whole(wanted, name, 1, most)
 
     def roughness(self) -> pd.DataFrame:
-        """Compare how much the observed counts and the predicted ones jump from period to period."""
-        return roughness_table(self.problem, self.predicted).rename_axis(columns=f"{self.likelihood} likelihood")
+        """Compare how much the observed counts and the predicted ones jump from period to period.
+
+        Filtered effects are drawn afresh, since paths from the smoother would carry the counts' own jumps.
+        """
+        table = roughness_table(self.problem, self.predicted_afresh)
+        return table.rename_axis(columns=f"{self.likelihood} likelihood")
 
     def reproduction(self, draws: int | None = None, *, smooth: bool = False) -> xr.Dataset:
         """Return R₀, Rₜ and the size of the epidemic, for each of so many draws."""
@@ -217,12 +221,12 @@ class Posterior:
 
     @cached_property
     def predicted(self) -> xr.Dataset:
-        """The predictions that the plots and the roughness share."""
+        """The predictions that the plots share."""
         return self._stored_predictions(informed=self.smoothing.informs_predictions) or self.predict()
 
     @cached_property
     def predicted_afresh(self) -> xr.Dataset:
-        """Predictions whose filtered effects are drawn from their priors, for the verdict on whole epidemics."""
+        """Predictions whose filtered effects are drawn from their priors, for the checks of whole epidemics."""
         if not self.smoothing.informs_predictions:
             return self.predicted
         return self._stored_predictions(informed=False) or self.predict(informed=False)

@@ -26,6 +26,7 @@ WEEK = 7
 REPORT = "report"  # what a window is called where they differ in length by design
 _DAYS_IN_A_MONTH = 365.25 / 12
 _SHORTEST_MONTH = 28
+_DAY = np.timedelta64(1, "D")
 _SATURDAY = 5  # as `date.weekday` numbers it
 
 # These are judgements. A longer look back is less upset by holidays, and slower to see that an agency has changed.
@@ -89,7 +90,7 @@ class Months(Schedule):
     def is_due(self, periods: Ints) -> Marks:
         dates = self.first_date + periods
         # A day is the last of a window if the next day is the first of one.
-        month, day = _month_and_day(dates if self.due_at_start else dates + 1)
+        month, day = _month_and_day(dates if self.due_at_start else dates + _DAY)
         known_month, known_day = _month_and_day(self.one_start)
         return (day == known_day) & ((month - known_month) % self.months == 0)
 
@@ -165,7 +166,7 @@ class Windows:
             return self.grid
         assert self.first_date is not None
         dates = self.first_date + self.ends[-_RECENT_WINDOWS:]
-        for starts, due_at_start in ((dates, True), (dates + 1, False)):
+        for starts, due_at_start in ((dates, True), (dates + _DAY, False)):
             month, day = _month_and_day(starts)
             if (day == day[0]).all() and day[0] < _SHORTEST_MONTH:
                 return Months(int(np.gcd.reduce(np.diff(month))), self.first_date, starts[-1], due_at_start)
@@ -181,7 +182,7 @@ class Windows:
         if self.first_date is None or self.period_days > 1:
             return None
         ends, lengths = self.ends[-_RUN:], self.lengths[-_RUN:]
-        edges = self.first_date + ends + 1  # the day after each window
+        edges = self.first_date + ends + _DAY  # the day after each window
         first_month, first_day = _month_and_day(edges - lengths)
         next_month, next_day = _month_and_day(edges)
         is_whole = (first_day == next_day) & (first_day < _SHORTEST_MONTH)
@@ -216,7 +217,7 @@ class Windows:
 
         closed = []
         for position in range(WEEK):
-            weekday = None if self.first_date is None else pd.Timestamp(self.first_date + position).weekday()
+            weekday = None if self.first_date is None else pd.Timestamp(self.first_date + position * _DAY).weekday()
             was_skipped = np.isin(days[days % WEEK == position], skipped)
             if _is_closed(was_skipped, weekday, closures):
                 closed.append(position)

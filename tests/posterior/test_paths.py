@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import lawpal_stan as lp
+from lawpal_stan._posterior.predictive import roughness_table
 from lawpal_stan._posterior.smoothing import representative
 from tests.examples import example
 from tests.fits import example_fit, fit_about
@@ -179,6 +180,7 @@ def test_predictions_follow_the_counts_while_the_verdict_draws_effects_afresh():
     ratios = {name: np.quantile(each, [0.05, 0.95]) / float(counts.sum()) for name, each in totals.items()}
     assert np.abs(np.log([ratios["predict"], ratios["stored"]])).max() < 0.4
     assert ratios["afresh"][1] / ratios["afresh"][0] > 10
+    assert fit.roughness().equals(roughness_table(fit._posterior.problem, fit._posterior.predicted_afresh))
 
 
 def test_a_few_representative_draws_keep_the_means_and_variances():

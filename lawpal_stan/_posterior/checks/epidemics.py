@@ -10,7 +10,7 @@ from lawpal_stan._posterior import false_alarms
 from lawpal_stan._posterior.checks import advice
 from lawpal_stan._posterior.checks.finding import Finding
 from lawpal_stan._posterior.posterior import Posterior
-from lawpal_stan._posterior.predictive import roughness_table, took_off
+from lawpal_stan._posterior.predictive import took_off
 from lawpal_stan._problem.problem import Problem
 
 _FEWEST_COUNTS = 6  # A judgement: a shorter series has too little shape to compare.
@@ -24,7 +24,7 @@ _LEAST_SPREAD = 0.1
 
 def epidemic_findings(posterior: Posterior) -> Iterator[Finding]:
     """Yield a finding if simulated epidemics mostly die out, or differ from the counts in shape or roughness."""
-    problem, roughness = posterior.problem, roughness_table(posterior.problem, posterior.predicted_afresh)
+    problem, roughness = posterior.problem, posterior.roughness()
     alive = took_off(problem, posterior.predicted_afresh)
     # The observed series is one more draw, so among few predictions it cannot be called rare.
     margin, n_streams = 0.5 / (alive.sum() + 1), len(problem.model.streams)
