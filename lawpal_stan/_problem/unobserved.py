@@ -96,7 +96,7 @@ def _in_months(timeline: Timeline, months: int, periods: int) -> Timeline:
     if not isinstance(timeline.first, pd.Timestamp) or timeline.first.day != 1:
         raise DataError(f"Months need dates. Give the first day of a month, as in {option('start', '2020-01-01')}.")
     first = np.datetime64(timeline.first.date())
-    end = (first.astype("datetime64[M]") + months * periods).astype("datetime64[D]")
+    end = (first.astype("datetime64[M]") + np.timedelta64(months * periods, "M")).astype("datetime64[D]")
     patterns = {
         stream.name: Months(months, first, first, due_at_start=not stream.flows)
         for stream in timeline.model.streams
