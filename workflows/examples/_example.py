@@ -1,7 +1,8 @@
 """What the worked examples share: fitting the model file beside the script, and printing tables of estimates."""
 
+import argparse
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ import xarray as xr
 import lawpal_stan as lp
 
 sys.path.append(str(Path(__file__).parents[1]))
-from _shared import parse_options, show
+from _shared import parse_options as parse_options  # The examples take it from here, since only this sets the path.
+from _shared import show
 
 QUICK = {"chains": 1, "warmup": 20, "draws": 10}
 
@@ -22,9 +24,8 @@ def example_model(script: str) -> lp.Model:
     return lp.Model.from_file(Path(script).with_suffix(".toml"))
 
 
-def fit_example(script: str, description: str, data: Any, arguments: Sequence[str] | None) -> lp.Fit:
+def fit_example(script: str, data: Any, options: argparse.Namespace) -> lp.Fit:
     """Fit with the sampler's defaults, print the summary, and save the fit and its figure."""
-    options = parse_options(script, description, arguments)
     fit = example_model(script).fit(data, seed=1, **(QUICK if options.quick else {}))
     fit.save(options.out / "fit.nc")
     figure = fit.plot_reproduction()

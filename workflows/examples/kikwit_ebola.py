@@ -5,13 +5,14 @@ python workflows/examples/kikwit_ebola.py [--quick] [--out DIR]
 
 from collections.abc import Sequence
 
-from _example import compare, fit_example
+from _example import compare, fit_example, parse_options
 
 import lawpal_stan as lp
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    fit = fit_example(__file__, __doc__, lp.datasets.kikwit_ebola(), arguments)
+    options = parse_options(__file__, __doc__, arguments)
+    fit = fit_example(__file__, lp.datasets.kikwit_ebola(), options)
     numbers, posterior = fit.reproduction(), fit.idata["posterior"]
     compare(
         {

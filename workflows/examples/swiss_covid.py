@@ -5,13 +5,14 @@ python workflows/examples/swiss_covid.py [--quick] [--out DIR]
 
 from collections.abc import Sequence
 
-from _example import compare, fit_example
+from _example import compare, fit_example, parse_options
 
 import lawpal_stan as lp
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    fit = fit_example(__file__, __doc__, lp.datasets.swiss_covid(deaths=True), arguments)
+    options = parse_options(__file__, __doc__, arguments)
+    fit = fit_example(__file__, lp.datasets.swiss_covid(deaths=True), options)
     numbers = fit.reproduction()
     through_time = numbers["Rt"]
     locked_down = through_time.sel(time=slice("2020-03-29", "2020-04-05")).mean("time")
